@@ -1,0 +1,16 @@
+cdef class Columns:
+    cdef readonly Py_ssize_t n, p
+    cdef readonly object array, center, scale
+    cdef double[:, ::1] data
+
+    cdef void gather(
+        self, const double[:, :] exog, const Py_ssize_t* rows, Py_ssize_t first, Py_ssize_t last
+    ) noexcept nogil
+    cdef (double, double) normalize(
+        self, Py_ssize_t j, const double* weights, bint centred) noexcept nogil
+    cdef void correlate(
+        self, const Py_ssize_t* which, Py_ssize_t count, const double* vector, double* out
+    ) noexcept nogil
+    cdef void combine(
+        self, const Py_ssize_t* which, Py_ssize_t count, const double* coef, double* out
+    ) noexcept nogil

@@ -1,0 +1,8 @@
+cdef class GammaSearch:
+    cdef double floor, low, high, last_gamma, last_gap, reach
+    cdef int slow_steps
+
+    cdef void restart(self) noexcept nogil
+    cdef double secant_slope(self, double gamma, double gap) noexcept nogil
+    cdef double rough_step(self, double gamma, double target, bint comparable) noexcept nogil
+    cdef double exact_step(self, double gamma, double target) noexcept nogil

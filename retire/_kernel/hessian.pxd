@@ -1,0 +1,22 @@
+from retire._kernel.cholesky cimport Cholesky
+from retire._kernel.iterate cimport Iterate
+
+cdef class ActiveHessian:
+    cdef Iterate point
+    cdef Cholesky factor
+    cdef Py_ssize_t count, edits
+    cdef Py_ssize_t[::1] members
+    cdef unsigned char[::1] is_member
+    cdef double damping
+    cdef double[::1] curvature, ridge
+    cdef double[:, ::1] block, panel
+
+    cdef void add(self, Py_ssize_t j) noexcept nogil
+    cdef void drop(self, Py_ssize_t position) noexcept nogil
+    cdef int refresh(self) except -1 nogil
+    cdef bint follow_rows(self, const double* wanted) noexcept nogil
+    cdef bint update_rows(self, const double* wanted, double direction) noexcept nogil
+    cdef bint apply_rows(
+        self, const Py_ssize_t* rows, Py_ssize_t count, const double* wanted, double direction
+    ) noexcept nogil
+    cdef void write_new_rows(self) noexcept nogil

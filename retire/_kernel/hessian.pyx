@@ -1,0 +1,179 @@
+"""The factored Hessian on the active columns, kept current at little cost.
+
+    H = Z diag(curvature) Z' + diag(l2 + damping),  Z the members' columns
+
+Between two steps few columns come or go, and few rows change curvature (Huber's takes only three
+values), so the factor is updated for those alone. The damping keeps H positive definite when
+columns are dependent or most rows are clipped. It slows no convergence worth the name, and cannot
+bias a solution, because gradients are exact.
+"""
+
+from libc.math cimport fabs, sqrt
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_blas cimport dgemm
+
+from retire._kernel cimport simd
+from retire._kernel.loss cimport HUBER
+
+import numpy as np
+
+from retire._kernel.columns import aligned_empty
+
+cdef enum:
+    BATCH = 16  # rows that share one pass over the factor
+    PANEL_ROWS = 512
+    PANEL_COLUMNS = 64
+
+cdef double DAMPING = 1e-10
+cdef double SMOOTH_SLACK = 0.05  # smooth losses move every row's curvature: ignore small moves
+
+
+cdef inline double shift(double held, double wanted, double slack) noexcept nogil:
+    return wanted - held if fabs(wanted - held) > slack * max(wanted, held) else 0
+
+
+cdef class ActiveHessian:
+    """`members[:count]` are H's columns; those past `factor.size` await `refresh`."""
+
+    def __init__(self, Iterate point, Py_ssize_t max_size):
+        self.point, self.factor, self.damping = point, Cholesky(), DAMPING
+        self.members = np.empty(point.p, dtype=np.intp)
+        self.is_member = np.zeros(point.p, dtype=np.uint8)
+        self.curvature, self.ridge = np.zeros(point.n), np.zeros(point.p)
+        self.block = aligned_empty(BATCH, max_size)
+        self.panel = aligned_empty(2 * PANEL_COLUMNS, min(point.n, PANEL_ROWS))
+
+    cdef void add(self, Py_ssize_t j) noexcept nogil:
+        self.members[self.count], self.is_member[j] = j, True
+        self.count += 1
+        self.edits += 1
+
+    cdef void drop(self, Py_ssize_t position) noexcept nogil:
+        cdef Py_ssize_t a
+        if position < self.factor.size:
+            self.factor.remove(position)
+        self.is_member[self.members[position]] = False
+        self.count -= 1
+        self.edits += 1
+        for a in range(position, self.count):
+            self.members[a] = self.members[a + 1]
+
+    cdef int refresh(self) except -1 nogil:
+        """Bring the factor up to date with the members and the residuals."""
+        cdef double* wanted = &self.point.scratch[0]
+        self.factor.reserve(self.count)
+        self.point.weighted_curvature(wanted)
+        if not self.follow_rows(wanted):
+            self.factor.size = 0
+        while self.factor.size < self.count:
+            if self.factor.size == 0:
+                memcpy(&self.curvature[0], wanted, self.point.n * sizeof(double))
+            self.write_new_rows()
+            if self.factor.extend(self.count - self.factor.size):
+                break
+            if self.factor.size == 0:
+                self.damping *= 100
+                if self.damping > 1:
+                    with gil:
+                        raise FloatingPointError("The Hessian is not finite: rescale the data.")
+            self.factor.size = 0
+        return 0
+
+    cdef bint follow_rows(self, const double* wanted) noexcept nogil:
+        """Update the factor for changed rows. Return false where starting afresh is better."""
+        cdef double slack = 0 if self.point.loss.kind == HUBER else SMOOTH_SLACK
+        cdef double k = self.factor.size, n = self.point.n
+        cdef Py_ssize_t i, a, changed = 0
+        for a in range(self.factor.size):
+            if self.ridge[self.members[a]] != self.point.l2[self.members[a]]:
+                return False
+        for i in range(self.point.n):
+            changed += shift(self.curvature[i], wanted[i], slack) != 0
+        self.edits += changed
+        if changed == 0:
+            return True
+        # Processor cycles per column, roughly.
+        if changed * (80 + k / 5) > n * (2 + k / 20) + k * k / 50:
+            return False
+        # Additions come first, so that H stays positive definite throughout.
+        return self.update_rows(wanted, 1) and self.update_rows(wanted, -1)
+
+    cdef bint update_rows(self, const double* wanted, double direction) noexcept nogil:
+        cdef double slack = 0 if self.point.loss.kind == HUBER else SMOOTH_SLACK
+        cdef Py_ssize_t rows[BATCH]
+        cdef Py_ssize_t i, count = 0
+        for i in range(self.point.n):
+            if direction * shift(self.curvature[i], wanted[i], slack) > 0:
+                rows[count] = i
+                count += 1
+                if count == BATCH:
+                    if not self.apply_rows(rows, count, wanted, direction):
+                        return False
+                    count = 0
+        return count == 0 or self.apply_rows(rows, count, wanted, direction)
+
+    cdef bint apply_rows(
+        self, const Py_ssize_t* rows, Py_ssize_t count, const double* wanted, double direction
+    ) noexcept nogil:
+        cdef double roots[BATCH]
+        cdef Py_ssize_t a, b
+        for b in range(count):
+            roots[b] = sqrt(fabs(wanted[rows[b]] - self.curvature[rows[b]]))
+            self.curvature[rows[b]] = wanted[rows[b]]
+        for a in range(self.factor.size):
+            for b in range(count):
+                self.block[b, a] = roots[b] * self.point.columns.data[self.members[a], rows[b]]
+        for a in range(self.factor.size):
+            for b in range(count):
+                if direction > 0:
+                    self.factor.absorb(a, &self.block[b, 0])
+                elif not self.factor.release(a, &self.block[b, 0], self.damping / 2):
+                    return False
+        return True
+
+    cdef void write_new_rows(self) noexcept nogil:
+        """Write H's rows for the waiting members below the factor."""
+        cdef Py_ssize_t a, j, old = self.factor.size, start = 0, first
+        for a in range(self.count):
+            memset(&self.factor.lower[a, old], 0, (self.count - old) * sizeof(double))
+        while start < self.point.n:
+            first = old
+            while first < self.count:
+                add_products(self, start, first)
+                first += PANEL_COLUMNS
+            start += PANEL_ROWS
+        for a in range(old, self.count):
+            j = self.members[a]
+            self.ridge[j] = self.point.l2[j]
+            self.factor.lower[a, a] += self.ridge[j] + self.damping
+
+
+cdef void add_products(ActiveHessian self, Py_ssize_t start, Py_ssize_t first) noexcept nogil:
+    """Add one panel of data rows to H's rows from `first` on.
+
+    Members lie scattered in the design, so BLAS gets them through two small contiguous panels.
+    """
+    cdef int rows = min(self.point.n - start, PANEL_ROWS)
+    cdef int new = min(self.count - first, PANEL_COLUMNS), others
+    cdef int panel_stride = self.panel.shape[1], stride = self.factor.lower.shape[1]
+    cdef double one = 1
+    cdef Py_ssize_t a, done = 0
+    for a in range(new):
+        simd.multiply(
+            rows, &self.point.columns.data[self.members[first + a], start],
+            &self.curvature[start], &self.panel[a, 0],
+        )
+    while done < first + new:
+        others = min(first + new - done, PANEL_COLUMNS)
+        for a in range(others):
+            memcpy(
+                &self.panel[PANEL_COLUMNS + a, 0],
+                &self.point.columns.data[self.members[done + a], start], rows * sizeof(double),
+            )
+        # H[first:, done:] += weighted panel @ plain panel.T
+        dgemm(
+            "T", "N", &new, &others, &rows, &one, &self.panel[0, 0], &panel_stride,
+            &self.panel[PANEL_COLUMNS, 0], &panel_stride, &one,
+            &self.factor.lower[done, first], &stride,
+        )
+        done += others

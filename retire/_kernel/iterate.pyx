@@ -1,0 +1,81 @@
+"""A point on the way to the minimum of
+
+    sum(weights * L(response - coef @ columns)) + sum(l1 * abs(coef) + l2 * coef^2 / 2).
+"""
+
+from libc.math cimport copysign, fabs, sqrt
+
+from retire._kernel cimport simd
+from retire._kernel.linesearch cimport Line, search_line
+from retire._kernel.loss cimport fill_curvature, fill_score
+
+import numpy as np
+
+from retire._kernel.columns import aligned_empty
+
+
+cdef class Iterate:
+    """The state that the steps share.
+
+    score : (n,)  weights * L'(resid)
+    pull : (p,)  columns @ score, minus the loss's gradient; current on the working set
+    working : (n_working,)  the columns in play, which include every non-zero coefficient
+    move : (p,)  a proposed change of coef, and `change` (n,) that of the fitted values
+    """
+
+    def __init__(self, Columns columns, response, weights, int kind, double tau, double gamma):
+        self.columns, self.n, self.p = columns, columns.n, columns.p
+        self.response, self.weights = response, weights
+        self.loss = Loss(kind, tau, gamma)
+        self.resid, self.score, self.change, self.scratch = aligned_empty(4, self.n)
+        self.coef, self.pull, self.move = np.zeros((3, self.p))
+        self.working = np.arange(self.p, dtype=np.intp)
+
+    cdef void reset_resid(self) noexcept nogil:
+        """Recompute the residuals, which otherwise collect the rounding of every step."""
+        self.columns.combine(&self.working[0], self.n_working, &self.coef[0], &self.change[0])
+        simd.add_scaled(self.n, &self.response[0], -1, &self.change[0], &self.resid[0])
+
+    cdef void update_score(self) noexcept nogil:
+        cdef double* bare = &self.scratch[0]
+        fill_score(self.loss, self.n, &self.resid[0], bare)
+        simd.multiply(self.n, bare, &self.weights[0], &self.score[0])
+        self.score_rms = sqrt(simd.dot(self.n, bare, &self.score[0]))
+
+    cdef void weighted_curvature(self, double* out) noexcept nogil:
+        fill_curvature(self.loss, self.n, &self.resid[0], out)
+        simd.multiply(self.n, out, &self.weights[0], out)
+
+    cdef double side(self, Py_ssize_t j) noexcept nogil:
+        """The sign that coefficient j has, or would take on leaving zero."""
+        return copysign(1, self.coef[j] if self.coef[j] != 0 else self.pull[j])
+
+    cdef double net_pull(self, Py_ssize_t j) noexcept nogil:
+        """Minus the objective's derivative in coefficient j, on that side of zero."""
+        return self.pull[j] - self.l2[j] * self.coef[j] - self.l1[j] * self.side(j)
+
+    cdef double violation(self, Py_ssize_t j) noexcept nogil:
+        """The distance from column j's optimality condition; negative if it holds with room."""
+        if self.coef[j] == 0:
+            return fabs(self.pull[j]) - self.l1[j]
+        return fabs(self.net_pull(j))
+
+    cdef double advance(
+        self, const Py_ssize_t* which, Py_ssize_t count, const double* change
+    ) noexcept nogil:
+        """Go along `move`, which must cross no penalised zero. Return the share of it taken."""
+        cdef Line line = Line(
+            self.loss, self.n, &self.resid[0], change, &self.weights[0], 0, 0, &self.scratch[0]
+        )
+        cdef Py_ssize_t a, j
+        cdef double length
+        for a in range(count):
+            j = which[a]
+            if self.move[j] != 0:
+                line.linear += self.move[j] * (self.l1[j] * self.side(j) + self.l2[j] * self.coef[j])
+                line.quadratic += self.l2[j] * self.move[j] * self.move[j]
+        length = search_line(&line)
+        for a in range(count):
+            self.coef[which[a]] += length * self.move[which[a]]
+        simd.add_scaled(self.n, &self.resid[0], -length, change, &self.resid[0])
+        return length

@@ -1,0 +1,14 @@
+from retire._kernel.loss cimport Loss
+
+# phi(t) = sum(weights * L(resid - t * change)) + linear * t + quadratic * t^2 / 2
+cdef struct Line:
+    Loss loss
+    Py_ssize_t n
+    const double* resid
+    const double* change
+    const double* weights
+    double linear
+    double quadratic
+    double* scratch  # n values
+
+cdef double search_line(Line* line) noexcept nogil

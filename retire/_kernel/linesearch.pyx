@@ -1,0 +1,97 @@
+"""The safeguard of every Newton step: a line search that always lowers the objective.
+
+It looks at slopes only. Differences of loss values drown in rounding long before the optimum, the
+more so beside a gross outlier.
+"""
+
+from libc.math cimport fabs, sqrt
+
+from retire._kernel cimport simd
+from retire._kernel.loss cimport fill_curvature, fill_score
+
+import numpy as np
+
+cdef int MAX_TRIALS = 100
+cdef double FLAT = 1e-6  # share of the first slope that counts as zero
+
+
+cdef double slope_at(Line* line, double t) noexcept nogil:
+    simd.add_scaled(line.n, line.resid, -t, line.change, line.scratch)
+    fill_score(line.loss, line.n, line.scratch, line.scratch)
+    return (
+        line.linear + line.quadratic * t
+        - simd.dot3(line.n, line.scratch, line.weights, line.change)
+    )
+
+
+cdef double curvature_at(Line* line, double t) noexcept nogil:
+    simd.add_scaled(line.n, line.resid, -t, line.change, line.scratch)
+    fill_curvature(line.loss, line.n, line.scratch, line.scratch)
+    simd.multiply(line.n, line.scratch, line.change, line.scratch)
+    return line.quadratic + simd.dot3(line.n, line.scratch, line.weights, line.change)
+
+
+cdef inline double middle(double low, double high) noexcept nogil:
+    # Geometric while the ends are far apart: without curvature a step is too long by many orders.
+    if low == 0:
+        return high / 16
+    return sqrt(low * high) if high > 4 * low else (low + high) / 2
+
+
+cdef double find_minimum(Line* line, double t, double slope) noexcept nogil:
+    """Solve phi' = 0 in (0, 1) by Newton's method inside a shrinking bracket."""
+    cdef double low = 0, high = 1, first = slope_at(line, 0), previous = -2 * first
+    cdef double curvature, proposal
+    cdef int trial
+    if not first < 0:
+        return 0
+    for trial in range(MAX_TRIALS):
+        if fabs(slope) <= -FLAT * first:
+            return t
+        if slope < 0:
+            low = t
+        else:
+            high = t
+        if high - low <= 1e-15 * high:
+            break
+        proposal = -1
+        if fabs(slope) < 0.75 * previous:
+            curvature = curvature_at(line, t)
+            if curvature > 0:
+                proposal = t - slope / curvature
+        t = proposal if low < proposal < high else middle(low, high)
+        previous = fabs(slope)
+        slope = slope_at(line, t)
+    return low
+
+
+cdef double search_line(Line* line) noexcept nogil:
+    """Return 1 if the full step lowers phi, else phi's minimiser (0 if the line leads uphill)."""
+    cdef double at_end = slope_at(line, 1), halfway
+    if at_end <= 0:
+        return 1
+    halfway = slope_at(line, 0.5)
+    # phi is convex, so phi(1) - phi(0) <= (halfway + at_end) / 2.
+    if halfway + 2 * at_end < 0:
+        return 1
+    return find_minimum(line, 0.5, halfway)
+
+
+def step_length(
+    int kind,
+    double tau,
+    double gamma,
+    const double[::1] resid,
+    const double[::1] change,
+    const double[::1] weights,
+):
+    """Return how far to go, from 0 to 1, along a step that adds `change` to the fitted values."""
+    cdef double[::1] scratch = np.empty(resid.shape[0])
+    cdef Line line = Line(
+        Loss(kind, tau, gamma), resid.shape[0], &resid[0], &change[0], &weights[0], 0, 0,
+        &scratch[0],
+    )
+    cdef double length
+    with nogil:
+        length = search_line(&line)
+    return length

@@ -1,0 +1,3 @@
+from retire._typing import Floats
+
+def derivative(order: int, kind: int, tau: float, gamma: float, resid: Floats) -> Floats: ...

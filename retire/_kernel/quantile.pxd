@@ -1,0 +1,2 @@
+cdef double select_quantile(
+    double* values, double* weights, Py_ssize_t n, double level) noexcept nogil

@@ -1,0 +1,3 @@
+from retire._typing import Floats
+
+def quantile(values: Floats, level: float, weights: Floats | None = None) -> float: ...

@@ -1,0 +1,101 @@
+"""Weighted quantiles in linear time.
+
+Lay the sorted values along [0, n], each as wide as its weight (weights average 1). The quantile at
+level q is their mean over the window [h, h + 1], with h = (n - 1) q. With equal weights this is
+NumPy's default interpolation. It is continuous in the values, so the gamma rules have fixed points.
+"""
+
+from libc.math cimport nextafter, INFINITY
+
+import numpy as np
+
+cdef enum:
+    MAX_SAMPLE = 63
+
+
+cdef double choose_pivot(const double* values, Py_ssize_t n, double share) noexcept nogil:
+    """Return a sampled value just on the inner side of the quantile at `share`."""
+    cdef double sample[MAX_SAMPLE]
+    cdef Py_ssize_t size = MAX_SAMPLE if n > 4000 else 9 if n > 100 else 3 if n > 8 else 1
+    cdef Py_ssize_t i, j, gap = n // size
+    cdef double value
+    for i in range(size):
+        value = values[i * gap + gap // 2]
+        j = i
+        while j > 0 and sample[j - 1] > value:
+            sample[j] = sample[j - 1]
+            j -= 1
+        sample[j] = value
+    share = 0.08 + 0.84 * min(max(share, 0.0), 1.0)
+    return sample[<Py_ssize_t>(share * size)]
+
+
+cdef Py_ssize_t partition(double* values, double* weights, Py_ssize_t n, double pivot) noexcept nogil:
+    """Move the values below `pivot` to the front and count them, with no branch to mispredict."""
+    cdef Py_ssize_t i, count = 0
+    cdef double value
+    for i in range(n):
+        value = values[i]
+        values[i] = values[count]
+        values[count] = value
+        if weights != NULL:
+            weights[i], weights[count] = weights[count], weights[i]
+        count += value < pivot
+    return count
+
+
+cdef inline double width(const double* weights, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double total = 0
+    if weights == NULL:
+        return n
+    for i in range(n):
+        total += weights[i]
+    return total
+
+
+cdef double window_sum(
+    double* values, double* weights, Py_ssize_t n, double total, double start, double stop
+) noexcept nogil:
+    """Integrate the sorted values, of width `total`, over [start, stop]."""
+    cdef double result = 0, pivot, front
+    cdef Py_ssize_t count
+    cdef bint all_equal
+    while n > 0 and start < stop:
+        pivot = choose_pivot(values, n, start / total if total > 0 else 0.5)
+        count = partition(values, weights, n, pivot)
+        all_equal = count == 0
+        if all_equal:  # the pivot is the minimum: split off its ties
+            count = max(partition(values, weights, n, nextafter(pivot, INFINITY)), 1)
+        front = width(weights, count)
+        if all_equal:
+            result += pivot * max(min(stop, front) - start, 0.0)
+        elif stop <= front:
+            n, total = count, front
+            continue
+        elif start < front:
+            result += window_sum(values, weights, count, front, start, front)
+        values += count
+        if weights != NULL:
+            weights += count
+        n, total = n - count, total - front
+        start, stop = max(start - front, 0.0), stop - front
+    return result
+
+
+cdef double select_quantile(
+    double* values, double* weights, Py_ssize_t n, double level
+) noexcept nogil:
+    """Return the quantile, reordering both arrays. `weights` average 1, or are NULL."""
+    cdef double start = (n - 1) * level
+    return window_sum(values, weights, n, n, start, start + 1)
+
+
+def quantile(values, double level, weights=None):
+    """Return the weighted quantile of a non-empty array."""
+    cdef double[::1] ordered = np.array(values, dtype=float)
+    cdef double[::1] widths
+    if weights is None:
+        return select_quantile(&ordered[0], NULL, ordered.shape[0], level)
+    widths = weights / weights.mean()
+    return select_quantile(&ordered[0], &widths[0], ordered.shape[0], level)

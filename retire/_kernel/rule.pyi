@@ -1,0 +1,16 @@
+from retire._typing import Floats, Indices
+
+class GammaRule:
+    floor: float
+    def __init__(
+        self,
+        raised: bool,
+        tau: float,
+        factor: float,
+        floor: float,
+        n: int,
+        weights: Floats | None,
+        untied: Indices | None,
+        tie_distance: Floats | None,
+    ) -> None: ...
+    def __call__(self, resid: Floats) -> float: ...

@@ -1,0 +1,10 @@
+from retire._kernel.iterate cimport Iterate
+
+cdef class Screen:
+    cdef Iterate point
+    cdef Py_ssize_t n_outside
+    cdef Py_ssize_t[::1] outside
+    cdef double[::1] margins
+
+    cdef void choose(self) noexcept nogil
+    cdef double scan(self) noexcept nogil

@@ -1,0 +1,137 @@
+/* The kernel's inner loops, in plain C that compilers vectorise.
+ *
+ * On x86-64 with glibc each loop is built for AVX-512, AVX2 and SSE2, and the loader picks one for
+ * the processor at hand. Elsewhere it is built for the platform's baseline, which on ARM is NEON.
+ * `make simd` shows both.
+ */
+#ifndef RETIRE_SIMD_H
+#define RETIRE_SIMD_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdlib.h>
+
+#ifndef RT_LINKAGE
+#if defined(__GNUC__)
+#define RT_LINKAGE static __attribute__((unused))
+#else
+#define RT_LINKAGE static
+#endif
+#endif
+
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#if __GNUC__ >= 12
+#define RT_LOOP \
+    RT_LINKAGE __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#else
+#define RT_LOOP RT_LINKAGE __attribute__((target_clones("avx512f", "avx2", "default")))
+#endif
+#else
+#define RT_LOOP RT_LINKAGE
+#endif
+
+typedef const double *rt_in;
+
+/* sum(x * y) */
+RT_LOOP double rt_dot(ptrdiff_t n, rt_in x, rt_in y) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (ptrdiff_t i = 0; i < n; i++) sum += x[i] * y[i];
+    return sum;
+}
+
+/* sum(x * y * z) */
+RT_LOOP double rt_dot3(ptrdiff_t n, rt_in x, rt_in y, rt_in z) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (ptrdiff_t i = 0; i < n; i++) sum += x[i] * y[i] * z[i];
+    return sum;
+}
+
+/* out = x * y */
+RT_LOOP void rt_multiply(ptrdiff_t n, rt_in x, rt_in y, double *out) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = x[i] * y[i];
+}
+
+/* out = y + a * x */
+RT_LOOP void rt_add_scaled(ptrdiff_t n, rt_in y, double a, rt_in x, double *out) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = y[i] + a * x[i];
+}
+
+/* x = (x - shift) * factor */
+RT_LOOP void rt_shift_scale(ptrdiff_t n, double *x, double shift, double factor) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) x[i] = (x[i] - shift) * factor;
+}
+
+/* out = abs(x - center) */
+RT_LOOP void rt_distance(ptrdiff_t n, rt_in x, double center, double *out) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = fabs(x[i] - center);
+}
+
+/* out = abs(tau - (r < 0)) * clip(r, -gamma, gamma) */
+RT_LOOP void rt_huber_score(ptrdiff_t n, rt_in r, double tau, double gamma, double *out) {
+    const double below = 1 - tau, lowest = -gamma;
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double clipped = r[i] < gamma ? r[i] : gamma;
+        clipped = clipped > lowest ? clipped : lowest;
+        out[i] = clipped * (r[i] < 0 ? below : tau);
+    }
+}
+
+/* out = abs(tau - (r < 0)) * (abs(r) <= gamma) */
+RT_LOOP void rt_huber_curvature(ptrdiff_t n, rt_in r, double tau, double gamma, double *out) {
+    const double below = 1 - tau;
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double side = r[i] < 0 ? below : tau;
+        out[i] = fabs(r[i]) <= gamma ? side : 0.0;
+    }
+}
+
+/* out = x @ v for four vectors x, reading v once */
+RT_LOOP void rt_dot_4(ptrdiff_t n, const rt_in *x, rt_in v, double *out) {
+    rt_in x0 = x[0], x1 = x[1], x2 = x[2], x3 = x[3];
+    double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+#pragma omp simd reduction(+ : s0, s1, s2, s3)
+    for (ptrdiff_t i = 0; i < n; i++) {
+        s0 += x0[i] * v[i], s1 += x1[i] * v[i], s2 += x2[i] * v[i], s3 += x3[i] * v[i];
+    }
+    out[0] = s0, out[1] = s1, out[2] = s2, out[3] = s3;
+}
+
+/* out += a @ x for four vectors x, writing out once */
+RT_LOOP void rt_accumulate_4(ptrdiff_t n, const rt_in *x, rt_in a, double *out) {
+    rt_in x0 = x[0], x1 = x[1], x2 = x[2], x3 = x[3];
+    const double a0 = a[0], a1 = a[1], a2 = a[2], a3 = a[3];
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        out[i] += (a0 * x0[i] + a1 * x1[i]) + (a2 * x2[i] + a3 * x3[i]);
+    }
+}
+
+/* A Givens rotation of the pair (column, x). */
+RT_LOOP void rt_rotate(ptrdiff_t n, double *column, double *x, double c, double s) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double before = column[i];
+        column[i] = c * before + s * x[i];
+        x[i] = c * x[i] - s * before;
+    }
+}
+
+/* A hyperbolic rotation in the stable "mixed" form, where x uses the new column. */
+RT_LOOP void rt_rotate_back(ptrdiff_t n, double *column, double *x, double c, double s) {
+    const double inverse = 1 / c;
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        column[i] = (column[i] - s * x[i]) * inverse;
+        x[i] = c * x[i] - s * column[i];
+    }
+}
+
+#endif

@@ -1,0 +1,16 @@
+cdef extern from "simd.h" nogil:
+    ctypedef const double* rt_in
+
+    double dot "rt_dot"(Py_ssize_t n, rt_in x, rt_in y)
+    double dot3 "rt_dot3"(Py_ssize_t n, rt_in x, rt_in y, rt_in z)
+    void multiply "rt_multiply"(Py_ssize_t n, rt_in x, rt_in y, double* out)
+    void add_scaled "rt_add_scaled"(Py_ssize_t n, rt_in y, double a, rt_in x, double* out)
+    void shift_scale "rt_shift_scale"(Py_ssize_t n, double* x, double shift, double factor)
+    void distance "rt_distance"(Py_ssize_t n, rt_in x, double center, double* out)
+    void huber_score "rt_huber_score"(Py_ssize_t n, rt_in r, double tau, double gamma, double* out)
+    void huber_curvature "rt_huber_curvature"(
+        Py_ssize_t n, rt_in r, double tau, double gamma, double* out)
+    void dot_4 "rt_dot_4"(Py_ssize_t n, rt_in* x, rt_in v, double* out)
+    void accumulate_4 "rt_accumulate_4"(Py_ssize_t n, rt_in* x, rt_in a, double* out)
+    void rotate "rt_rotate"(Py_ssize_t n, double* column, double* x, double c, double s)
+    void rotate_back "rt_rotate_back"(Py_ssize_t n, double* column, double* x, double c, double s)

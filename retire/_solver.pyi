@@ -1,0 +1,32 @@
+from retire._kernel.columns import Columns
+from retire._kernel.rule import GammaRule
+from retire._typing import Floats
+
+class Solver:
+    n_iter: int
+    converged: bool
+    collapsed: bool
+    exact: bool
+    kkt_residual: float
+    def __init__(
+        self,
+        columns: Columns,
+        response: Floats,
+        weights: Floats,
+        kind: int,
+        tau: float,
+        gamma: float,
+        rule: GammaRule | None,
+        resolution: float,
+        sweeps_per_newton: int = 0,
+    ) -> None: ...
+    @property
+    def gamma(self) -> float: ...
+    @property
+    def coef(self) -> Floats: ...
+    @property
+    def pull(self) -> Floats: ...
+    @property
+    def resid(self) -> Floats: ...
+    def start_at(self, coef: Floats, gamma: float, pull: Floats | None = None) -> None: ...
+    def solve(self, l1: Floats, l2: Floats, tol: float, gamma_tol: float, maxiter: int) -> None: ...
