@@ -1,0 +1,73 @@
+"""What a gamma rule needs to know of the response. The rules run in `_kernel/rule.pyx`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from retire import checks
+from retire._kernel.rule import GammaRule
+from retire._typing import Floats
+
+RULES = ("auto", "mad")
+EPSILON = float(np.finfo(float).eps)
+_COLLAPSE = 1e-12  # of the response's spread
+
+
+def check_gamma(gamma: Any) -> float | str:
+    if isinstance(gamma, str):
+        if gamma in RULES:
+            return gamma
+    elif isinstance(gamma, float | np.floating) and gamma == math.inf:
+        return math.inf
+    elif gamma is not None:
+        return checks.number("gamma (if not 'auto', 'mad' or np.inf)", gamma, 0)
+    raise ValueError(f"gamma must be 'auto', 'mad', a positive number or np.inf, not {gamma!r}.")
+
+
+class ResponseProfile:
+    """The centre, spread and ties of a response, all immune to outliers."""
+
+    def __init__(self, endog: Floats, weights: Floats | None) -> None:
+        self._endog, self._weights = endog, weights
+        ordered = np.sort(endog)
+        n = len(ordered)
+        quartiles = ordered[[n // 4, n // 2, 3 * n // 4]]
+        self.center = float(quartiles[1])
+        self.spread = _spread(ordered, quartiles)
+        if weights is None:
+            # A value that holds more than a quarter of the rows covers a quartile.
+            self._values = quartiles
+            counts = ordered.searchsorted(quartiles, "right") - ordered.searchsorted(quartiles)
+            self._shares = np.where(counts > 1, counts / n, 0)
+        else:
+            self._values, codes, counts = np.unique(endog, return_inverse=True, return_counts=True)
+            self._shares = np.where(counts > 1, np.bincount(codes, weights) / weights.sum(), 0)
+
+    def tie(self, tau: float) -> float | None:
+        """The value, if any, that holds more than a quarter of the rows."""
+        largest = self._shares.max()
+        if largest <= 0.25 * (1 + 1e-12):
+            return None
+        rivals = self._values[self._shares >= largest * (1 - 1e-12)]
+        # Among equals, the one farthest from the tail studied: (y, tau) then mirrors (-y, 1 - tau).
+        return float(rivals[0] if tau >= 0.5 else rivals[-1])
+
+    def rule(self, name: str, tau: float, n_slopes: int) -> GammaRule:
+        n = len(self._endog)
+        factor = math.sqrt(n / math.log(max(n * max(n_slopes, 1), 2)))
+        floor = _COLLAPSE * self.spread + 4 * EPSILON * abs(self.center)
+        untied = distance = None
+        tie = self.tie(tau) if name == "auto" else None
+        if tie is not None and (self._endog != tie).any():
+            untied = np.flatnonzero(self._endog != tie)
+            distance = np.abs(self._endog[untied] - tie)
+        return GammaRule(name == "auto", tau, factor, floor, n, self._weights, untied, distance)
+
+
+def _spread(ordered: Floats, quartiles: Floats) -> float:
+    gaps = [gap for gap in np.diff(quartiles) if gap > 0]
+    if gaps:
+        return float(min(gaps))
+    others = np.abs(ordered[ordered != quartiles[1]] - quartiles[1])
+    return float(np.median(others)) if len(others) else float(abs(quartiles[1])) or 1.0

@@ -1,0 +1,26 @@
+"""Wald statistics that do not depend on the units of the coefficients."""
+
+import numpy as np
+
+from retire._typing import Floats
+
+
+def unit_constraints(matrix: Floats, values: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    """Scale R b = q to unit standard errors, so that no pseudo-inverse drops a small-scale row."""
+    variance = np.einsum("ij,ij->i", matrix @ cov, matrix)
+    scale = np.sqrt(np.where(variance > 0, variance, 1))
+    return matrix / scale[:, None], values / scale
+
+
+def equality_contrasts(n_levels: int, p: int, columns: list[int]) -> Floats:
+    """R such that R b = 0 says: each of these coefficients is the same at every level."""
+    return np.kron(np.diff(np.eye(n_levels), axis=0), np.eye(p)[columns])
+
+
+def wald_statistic(matrix: Floats, params: Floats, cov: Floats) -> tuple[float, int]:
+    """The chi-squared statistic of R b = 0, and the rank of the constraints' covariance."""
+    scaled, _ = unit_constraints(matrix, np.zeros(len(matrix)), cov)
+    values, vectors = np.linalg.eigh(scaled @ cov @ scaled.T)
+    usable = values > 1e-11 * max(values[-1], 0)
+    projected = (scaled @ params) @ vectors[:, usable]
+    return float(projected**2 @ (1 / values[usable])), int(usable.sum())

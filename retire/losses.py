@@ -1,0 +1,38 @@
+"""The asymmetric robust loss L(u) = |tau - 1(u < 0)| * gamma^2 * l(u / gamma)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from retire._kernel.loss import derivative
+from retire._typing import Floats
+
+# The kernel knows each by its position here.
+LOSSES = ("huber", "pseudo_huber", "log_cosh", "smooth_huber3", "smooth_huber4")
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A loss at one level tau. Gamma moves during a fit, so each call names it."""
+
+    name: str
+    tau: float
+
+    @property
+    def kind(self) -> int:
+        return LOSSES.index(self.name)
+
+    def value(self, resid: Floats, gamma: float) -> Floats:
+        return self._derivative(0, resid, gamma)
+
+    def score(self, resid: Floats, gamma: float) -> Floats:
+        """L'(resid)."""
+        return self._derivative(1, resid, gamma)
+
+    def curvature(self, resid: Floats, gamma: float) -> Floats:
+        """L''(resid). At an infinite gamma this is |tau - 1(resid < 0)|."""
+        return self._derivative(2, resid, gamma)
+
+    def _derivative(self, order: int, resid: Floats, gamma: float) -> Floats:
+        kind = 0 if gamma == np.inf else self.kind
+        return derivative(order, kind, self.tau, gamma, resid.ravel()).reshape(resid.shape)

@@ -1,0 +1,96 @@
+"""Runs folds and bootstrap draws through joblib, with one BLAS thread each and a progress bar."""
+
+import numbers
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+PROGRESS_DELAY = 2.0  # seconds before a bar appears
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SingleThreadedBlas:
+    """The limit is process-wide, so the first thread in sets it and the last one out lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._holders == 0:
+                self._limit = _blas().limit(limits=1)
+            self._holders += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._holders == 0:
+                self._limit.restore_original_limits()
+
+
+single_threaded_blas = _SingleThreadedBlas()
+
+
+@contextmanager
+def progress(total: int, label: str) -> Iterator[Callable[[int], object]]:
+    """Yield a function that takes the count done. Only terminals and notebooks get a bar."""
+    is_terminal = getattr(sys.stderr, "isatty", bool)()
+    if not (is_terminal or "ipykernel" in sys.modules):
+        yield lambda done: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc=label, delay=PROGRESS_DELAY, leave=False) as bar:
+        yield lambda done: bar.update(done - bar.n)
+
+
+class _Run:
+    """Tells the threads of an interrupted or failed run to stop, which joblib does not."""
+
+    abandoned = False
+
+
+def _collect(run: _Run, job: Callable[..., Iterable[T]], arguments: tuple[Any, ...]) -> list[T]:
+    items = []
+    with single_threaded_blas:
+        for item in job(*arguments):
+            if run.abandoned:
+                break
+            items.append(item)
+    return items
+
+
+def run_jobs(
+    jobs: Sequence[tuple[Callable[..., Iterable[Any]], tuple[Any, ...]]],
+    n_jobs: int | None,
+    label: str,
+) -> list[list[Any]]:
+    """Return what each (generator function, arguments) yields, in the order given."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a non-zero integer or None, not {n_jobs!r}.")
+    run = _Run()
+    with progress(len(jobs), label) as report, single_threaded_blas:
+
+        class Reporting(joblib.Parallel):
+            def print_progress(self) -> None:
+                report(self.n_completed_tasks)
+
+        try:
+            return Reporting(n_jobs=n_jobs, prefer="threads", batch_size=1)(
+                joblib.delayed(_collect)(run, job, arguments) for job, arguments in jobs
+            )
+        finally:
+            run.abandoned = True

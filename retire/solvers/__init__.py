@@ -1,0 +1,1 @@
+"""Solvers: functions of arrays, which know neither pandas nor statsmodels."""

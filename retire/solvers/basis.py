@@ -1,0 +1,162 @@
+"""A well-conditioned form of a full-rank design, for unpenalised fits and their inference."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from retire._kernel.columns import Columns
+from retire._typing import Floats, Indices
+from retire.gamma import EPSILON
+from retire.solvers.problem import Problem, row_blocks
+
+# Up to this condition number of its correlation-like Gram matrix, a design serves as it is.
+_MAX_GRAM_CONDITION = 1e5
+_DEPENDENT = 1e-10  # a unit column this close to the span of others lies in it
+_MAX_GROUPS = 5
+
+
+class CollinearColumns(ValueError):
+    """`groups` lists columns that depend on each other, each with the redundant one last."""
+
+    def __init__(self, groups: Sequence[Sequence[int]]) -> None:
+        super().__init__(groups)
+        self.groups = groups
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`matrix` (n, p) spans the design's columns, and `matrix @ coef == exog @ transform @ coef`.
+
+    `gram` is its weighted mean cross-product, and `matrix @ whitener` is orthonormal.
+    `matrix @ loadings` gives the standardised columns, on which the KKT residual is defined.
+    `columns` is the kernel's view of `matrix`, present only when that is itself orthonormal.
+    """
+
+    matrix: Floats
+    transform: Floats
+    gram: Floats
+    whitener: Floats
+    loadings: Floats
+    columns: Columns | None
+
+    def params(self, problem: Problem, coef: Floats) -> Floats:
+        params = self.transform @ coef
+        if problem.constant >= 0:
+            params[problem.constant] += problem.offset / problem.constant_value
+        return params
+
+    def coef(self, problem: Problem, params: Floats) -> Floats:
+        """The inverse of `params`, as a projection: `transform` may be nearly singular."""
+        return self.project(problem.response - problem.resid(params), problem.shares)
+
+    def project(self, values: Floats, shares: Floats) -> Floats:
+        """The least-squares coefficients of `values`."""
+        return self.whitener @ (((values * shares) @ self.matrix) @ self.whitener)
+
+
+def weighted_gram(matrix: Floats, weights: Floats, rows: Indices | None = None) -> Floats:
+    """matrix[rows].T @ diag(weights) @ matrix[rows], for non-negative weights."""
+    p = matrix.shape[1]
+    gram = np.zeros((p, p))
+    roots = np.sqrt(weights)[:, None]
+    for block in row_blocks(len(weights), p):
+        if rows is None:
+            scaled = matrix[block] * roots[block]
+        else:
+            scaled = _take_rows(matrix, rows[block])
+            scaled *= roots[block]
+        gram += scaled.T @ scaled
+    return gram
+
+
+def _take_rows(matrix: Floats, rows: Indices) -> Floats:
+    # `take` is several times faster than indexing, but copies a matrix that is not contiguous.
+    if matrix.flags.c_contiguous:
+        return matrix.take(rows, axis=0)
+    return matrix.T.take(rows, axis=1).T if matrix.flags.f_contiguous else matrix[rows]
+
+
+def build_basis(problem: Problem, orthonormal: bool = False) -> Basis:
+    """Use the design itself where that is accurate, else one orthonormalised copy."""
+    plain = None if orthonormal or problem.rows is not None else _plain_basis(problem)
+    return plain or _orthonormal_basis(problem)
+
+
+def _plain_basis(problem: Problem) -> Basis | None:
+    exog = problem.exog
+    if problem.weights is None:
+        gram = exog.T @ exog / problem.n
+    else:
+        gram = weighted_gram(exog, problem.shares)
+    rms = np.sqrt(np.diag(gram))
+    if not rms.all():
+        return None
+    values, vectors = np.linalg.eigh(gram / np.outer(rms, rms))
+    if values[0] * _MAX_GRAM_CONDITION < values[-1]:
+        return None
+    loadings = np.eye(problem.p)
+    if problem.constant >= 0:
+        loadings[problem.constant] = -gram[problem.constant] / problem.constant_value**2
+        loadings[problem.constant, problem.constant] = 1
+    loadings /= np.sqrt((loadings * (gram @ loadings)).sum(axis=0))
+    whitener = vectors / np.sqrt(values) / rms[:, None]
+    return Basis(exog, np.eye(problem.p), gram, whitener, loadings, None)
+
+
+def _orthonormal_basis(problem: Problem) -> Basis:
+    columns = problem.standardized()
+    matrix = columns.array.T
+    roots = np.sqrt(problem.shares)[:, None]
+    triangle = np.zeros((0, problem.p))
+    for block in row_blocks(problem.n, problem.p):
+        triangle = np.linalg.qr(np.vstack([triangle, matrix[block] * roots[block]]), mode="r")
+    _check_rank(triangle, columns, problem.constant)
+    inverse = linalg.solve_triangular(triangle, np.eye(problem.p))
+    for block in row_blocks(problem.n, problem.p):
+        matrix[block] = matrix[block] @ inverse
+    transform = problem.unstandardize(columns, inverse.T, 0).T
+    return Basis(
+        matrix,
+        transform,
+        weighted_gram(matrix, problem.shares),
+        np.eye(problem.p),
+        triangle,
+        columns,
+    )
+
+
+def _check_rank(triangle: Floats, columns: Columns, constant: int) -> None:
+    varies = columns.scale > 0
+    groups = [
+        [constant, int(j)] if columns.center[j] else [int(j)] for j in np.flatnonzero(~varies)
+    ]
+    kept = np.flatnonzero(varies)
+    # A column far from zero keeps few digits once centred.
+    noise = _DEPENDENT + 4 * EPSILON * np.abs(columns.center[kept]) / columns.scale[kept]
+    while len(groups) < _MAX_GROUPS and len(kept):
+        dependency = _first_dependency(np.linalg.qr(triangle[:, kept], mode="r"), noise)
+        if dependency is None:
+            break
+        last = len(dependency) - 1
+        involved = np.flatnonzero(np.abs(dependency) > 1e-6 * np.abs(dependency).max())
+        group = kept[involved]
+        levels = dependency[involved] * columns.center[group] / columns.scale[group]
+        needs_constant = abs(levels.sum()) > 1e-6 * (1 + np.abs(levels).sum())
+        groups.append([constant] * bool(needs_constant) + group.tolist())
+        kept, noise = np.delete(kept, last), np.delete(noise, last)
+    if groups:
+        raise CollinearColumns(groups)
+
+
+def _first_dependency(triangle: Floats, noise: Floats) -> Floats | None:
+    """The weights on the fewest leading columns that sum to zero, within the columns' noise."""
+    small = np.flatnonzero(np.abs(np.diag(triangle)) <= _DEPENDENT)
+    size = small[0] + 1 if len(small) else len(triangle)
+    leading = triangle[:size, :size].copy()
+    if len(small):
+        leading[-1, -1] = _DEPENDENT / 2
+    inverse = linalg.solve_triangular(leading, np.eye(size))
+    dependent = np.flatnonzero(noise[:size] @ np.abs(inverse) >= 1)
+    return inverse[: dependent[0] + 1, dependent[0]] if len(dependent) else None

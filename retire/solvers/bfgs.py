@@ -1,0 +1,63 @@
+"""SciPy's BFGS for the unpenalised fit, restarted until the gradient vanishes.
+
+Its line search compares loss values, which stop differing when the gradient is still near 1e-8. So
+each run minimises the *change* in loss from its own start, in whitened coordinates scaled to that
+start's gradient.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from retire._typing import Floats
+from retire.solvers.point import Point
+
+_SMALL_MOVE = 1e-4  # of a residual; below it, subtracting two loss values loses too many digits
+_REDUCTION = 1e-6  # of the gradient, per run
+
+
+class BFGS:
+    only_gamma_moved = False
+
+    def __init__(self, point: Point) -> None:
+        self._point = point
+
+    def step(self, budget: int, tol: float) -> tuple[float, int]:
+        """Run BFGS once. Return the share of its answer taken and the iterations that it used."""
+        point = self._point
+        whitener, pull = point.basis.whitener, point.whitened_pull
+        slope = float(np.linalg.norm(pull))
+        # The mean of L'(r) / r is a curvature that cannot vanish.
+        score = point.loss.score(point.resid, point.gamma)
+        ratios = np.divide(score, point.resid, out=np.full(len(score), 0.5), where=point.resid != 0)
+        unit = slope / float(ratios @ point.shares)
+        start_value = point.loss.value(point.resid, point.gamma)
+
+        def objective(position: Floats) -> tuple[float, Floats]:
+            change = point.basis.matrix @ (whitener @ (unit * position))
+            rise, end_score = self._loss_change(change, start_value, score)
+            gradient = -((end_score * point.shares) @ point.basis.matrix) @ whitener
+            return rise / slope / unit, gradient / slope
+
+        goal = max(_REDUCTION, point.threshold(tol) / slope / 10)
+        run = optimize.minimize(
+            objective,
+            np.zeros(len(pull)),
+            jac=True,
+            method="BFGS",
+            options={"gtol": goal, "norm": 2, "maxiter": budget},
+        )
+        position = run.x if run.nit else pull / slope
+        return point.advance(whitener @ (unit * position)), max(run.nit, 1)
+
+    def _loss_change(
+        self, change: Floats, start_value: Floats, start_score: Floats
+    ) -> tuple[float, Floats]:
+        """Mean L(resid - change) - L(resid), and the scores at the far end."""
+        loss, resid, gamma = self._point.loss, self._point.resid, self._point.gamma
+        end_score = loss.score(resid - change, gamma)
+        simpson = (
+            -change * (start_score + 4 * loss.score(resid - change / 2, gamma) + end_score) / 6
+        )
+        direct = loss.value(resid - change, gamma) - start_value
+        is_small = np.abs(change) < _SMALL_MOVE * np.abs(resid)
+        return float(np.where(is_small, simpson, direct) @ self._point.shares), end_score

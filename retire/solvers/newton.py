@@ -1,0 +1,65 @@
+"""Semismooth Newton steps for the unpenalised fit."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from retire._typing import Floats
+from retire.solvers.basis import weighted_gram
+from retire.solvers.point import Point
+
+_DAMPING = 1e-10  # keeps the Hessian invertible when most rows are clipped
+_SMOOTH_SLACK = 0.02  # smooth losses move every row's curvature: ignore small moves
+
+
+class Newton:
+    """The Hessian starts as a multiple of the Gram matrix, and follows the rows that change."""
+
+    def __init__(self, point: Point) -> None:
+        self._point = point
+        # At the solution most rows lie on the side with the smaller weight.
+        common = min(point.loss.tau, 1 - point.loss.tau)
+        self._curvature = np.full(len(point.resid), common)
+        self._hessian = common * point.basis.gram
+        self._is_cold = not point.coef.any()
+        self.only_gamma_moved = False
+
+    def step(self, budget: int, tol: float) -> tuple[float, int]:
+        """Take one step. Return its length and the iterations that it used."""
+        point = self._point
+        curvature = point.loss.curvature(point.resid, point.gamma)
+        if self._is_cold:
+            # The start's residuals say little of the final ones, so their Hessian is not formed.
+            hessian = (curvature @ point.shares) * point.basis.gram
+            self._is_cold = False
+        else:
+            self._follow(curvature)
+            hessian = self._hessian
+        return point.advance(self._solve(hessian)), 1
+
+    def _follow(self, curvature: Floats) -> None:
+        matrix, shares = self._point.basis.matrix, self._point.shares
+        if self._point.loss.name == "huber":
+            rows = np.flatnonzero(curvature != self._curvature)
+        else:
+            rows = np.flatnonzero(np.abs(curvature - self._curvature) > _SMOOTH_SLACK * curvature)
+        self.only_gamma_moved = len(rows) == 0
+        if 2 * len(rows) > len(curvature):
+            self._hessian = weighted_gram(matrix, shares * curvature)
+            self._curvature = curvature
+            return
+        change = shares[rows] * (curvature[rows] - self._curvature[rows])
+        self._curvature[rows] = curvature[rows]
+        for sign in (1, -1):
+            side = sign * change > 0
+            if side.any():
+                self._hessian += sign * weighted_gram(matrix, sign * change[side], rows[side])
+
+    def _solve(self, hessian: Floats) -> Floats:
+        damping = _DAMPING
+        while damping < 1:
+            damped = hessian + damping * self._point.basis.gram
+            _, step, failed = lapack.dposv(damped, self._point.pull)
+            if not failed:
+                return step
+            damping *= 100
+        raise FloatingPointError("The Hessian is not finite: rescale the data.")

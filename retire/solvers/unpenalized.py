@@ -1,0 +1,179 @@
+"""The unpenalised fit: a solver's steps, the gamma rule, and the verdict on convergence."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from retire._kernel.fixedpoint import GammaSearch
+from retire._kernel.rule import GammaRule
+from retire._typing import Floats
+from retire.losses import Loss
+from retire.solvers.basis import Basis, build_basis
+from retire.solvers.bfgs import BFGS
+from retire.solvers.newton import Newton
+from retire.solvers.point import Point
+from retire.solvers.problem import Problem, Solution, Stopping
+
+# method: its default maxiter
+METHODS = {"newton": 2_000, "bfgs": 20_000, "sncd": 100_000}
+DEFAULT_TOL = 1e-9
+_MAX_GUESSES = 10
+_MAX_REFINEMENTS = 300
+_SWEEPS_PER_NEWTON = 100  # SNCD alone crawls when few rows are unclipped
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solution, with what inference and warm starts need of it."""
+
+    solution: Solution
+    loss: Loss
+    coef: Floats
+    resid: Floats
+
+
+class _Tuner:
+    """Moves a point's gamma toward its rule."""
+
+    def __init__(self, point: Point, rule: GammaRule, tol: float) -> None:
+        self._point, self._rule, self._tol = point, rule, tol
+        self._search = GammaSearch(rule.floor)
+        self._guesses = self._refinements = 0
+        self._target: float | None = None
+
+    @property
+    def target(self) -> float:
+        if self._target is None:
+            self._target = self._rule(self._point.resid)
+        return self._target
+
+    @property
+    def is_settled(self) -> bool:
+        point, floor = self._point, self._rule.floor
+        slack = self._tol * point.gamma + (point.rounding if self.target > floor else 0)
+        return abs(max(self.target, floor) - point.gamma) <= slack
+
+    def follow(self, length: float, only_gamma_moved: bool) -> None:
+        """Let gamma follow the first full steps, which usually settles it along with them."""
+        self._target = None
+        if length == 1 and not self._refinements and self._guesses < _MAX_GUESSES:
+            self._guesses += 1
+            if not self.is_settled:
+                point = self._point
+                point.gamma = self._search.guess(point.gamma, self.target, only_gamma_moved)
+
+    def refine(self) -> bool:
+        """At the solution for the current gamma, move gamma if it must. Return whether it did."""
+        if self._refinements >= _MAX_REFINEMENTS or self.is_settled:
+            return False
+        if not self._refinements:
+            self._search = GammaSearch(self._rule.floor)
+        self._refinements += 1
+        self._point.gamma = self._search.refine(self._point.gamma, self.target)
+        return True
+
+
+def solve_levels(
+    problem: Problem,
+    basis: Basis,
+    taus: Sequence[float],
+    method: str,
+    stopping: Stopping,
+    start: Floats | None,
+) -> list[Fit]:
+    """Fit each level, from the middle outward, starting at the nearest one done."""
+    fits: dict[float, Fit] = {}
+    for tau in sorted(taus, key=lambda tau: abs(tau - 0.5)):
+        if fits:
+            start = fits[min(fits, key=lambda done: abs(done - tau))].coef
+        level = replace(problem, loss=Loss(problem.loss.name, tau))
+        fits[tau] = solve(level, basis, method, stopping, start)
+    return [fits[tau] for tau in taus]
+
+
+def solve(
+    problem: Problem, basis: Basis, method: str, stopping: Stopping, start: Floats | None = None
+) -> Fit:
+    """Minimise the mean loss from the coefficients `start`. SNCD needs an orthonormal basis."""
+    gamma, rule = problem.tuning()
+    point = Point(problem, basis, np.zeros(problem.p) if start is None else start, gamma)
+    if rule is not None and start is not None and rule(point.resid) > rule.floor:
+        point.gamma = rule(point.resid)
+    gamma_tol = min(stopping.tol, 1e-7)
+    tuner = None if rule is None else _Tuner(point, rule, gamma_tol)
+    if method == "sncd":
+        n_iter = _run_kernel(problem, point, rule, stopping, gamma_tol)
+    else:
+        stepper = Newton(point) if method == "newton" else BFGS(point)
+        n_iter = _iterate(point, stepper, tuner, stopping)
+
+    violation = float(np.abs(point.pull @ basis.loadings).max())
+    spread = math.sqrt((point.resid * point.shares) @ point.resid)
+    exact = spread <= 8 * (problem.resolution + point.rounding)
+    optimal = violation <= max(point.threshold(stopping.tol), 2 * point.rounding)
+    settled = optimal and (tuner is None or tuner.is_settled)
+    collapsed = bool(settled and tuner and rule and tuner.target < rule.floor < spread)
+    params = basis.params(problem, point.coef)
+    if exact:
+        _zero_rounding(problem, params, 8 * (problem.resolution + point.rounding))
+    solution = Solution(
+        params=params,
+        gamma=point.gamma,
+        converged=exact or (settled and not collapsed),
+        n_iter=n_iter,
+        kkt_residual=0.0 if exact else violation / point.score_rms,
+        collapsed=collapsed and not exact,
+        exact=exact,
+    )
+    return Fit(solution, problem.loss, point.coef, np.zeros(problem.n) if exact else point.resid)
+
+
+def null_loss(problem: Problem, gamma: float, has_constant: bool) -> float:
+    """The mean loss of the best constant fit at this gamma, or of zero without a constant."""
+    resid = problem.endog
+    if has_constant:
+        ones = np.ones((problem.n, 1))
+        null = replace(problem, exog=ones, rows=None, constant=0, gamma=gamma)
+        stopping = Stopping(DEFAULT_TOL, METHODS["newton"])
+        resid = solve(null, build_basis(null), "newton", stopping).resid
+    return problem.mean(problem.loss.value(resid, gamma))
+
+
+def _iterate(point: Point, stepper: Newton | BFGS, tuner: _Tuner | None, stopping: Stopping) -> int:
+    n_iter, stalled = 0, False
+    while True:
+        point.measure()
+        if not stalled and not point.is_optimal(stopping.tol):
+            if n_iter >= stopping.maxiter:
+                return n_iter
+            length, used = stepper.step(stopping.maxiter - n_iter, stopping.tol)
+            n_iter, stalled = n_iter + used, length == 0
+            if tuner:
+                tuner.follow(length, stepper.only_gamma_moved)
+        elif tuner and tuner.refine():
+            stalled = False
+        else:
+            return n_iter
+
+
+def _run_kernel(
+    problem: Problem, point: Point, rule: GammaRule | None, stopping: Stopping, gamma_tol: float
+) -> int:
+    columns = point.basis.columns
+    assert columns is not None
+    solver = problem.kernel(columns, point.gamma, rule, sweeps_per_newton=_SWEEPS_PER_NEWTON)
+    solver.start_at(point.coef, point.gamma)
+    unpenalized = np.zeros(problem.p)
+    tol = stopping.tol / math.sqrt(problem.p)  # per coordinate, so that every direction meets it
+    solver.solve(unpenalized, unpenalized, tol, gamma_tol / 2, stopping.maxiter)
+    point.coef, point.resid, point.gamma = solver.coef, solver.resid, solver.gamma
+    point.measure()
+    return solver.n_iter
+
+
+def _zero_rounding(problem: Problem, params: Floats, rounding: float) -> None:
+    """An exact fit has no standard error to show that a coefficient of 1e-17 is zero."""
+    largest = np.maximum(problem.exog.max(axis=0), -problem.exog.min(axis=0))
+    params[np.abs(params) * largest <= rounding] = 0
