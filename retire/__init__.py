@@ -1,0 +1,55 @@
+"""Robust expectile regression. Importing the package adds ``smf.retire``."""
+
+import importlib
+from types import ModuleType
+
+import statsmodels.formula.api as _smf
+
+try:
+    importlib.import_module("retire._solver")
+except ImportError as error:
+    raise ImportError(
+        "retire's compiled extension (retire._solver) is missing or cannot be loaded. Build and "
+        "install it with `pip install .`, which needs a C compiler. If you did, then Python is "
+        "importing the source folder: start it elsewhere, or use `pip install -e .`."
+    ) from error
+
+from retire import datasets
+from retire._version import __version__
+from retire.model import RetireModel
+from retire.report.table import RegressionTable, table
+from retire.results.bootstrap import BootstrapResults
+from retire.results.cv import CrossValidation
+from retire.results.diagnostics import ClippingWarning
+from retire.results.fit import RetireResults
+from retire.results.path import RegularizationPath
+from retire.results.prediction import PredictionResults
+from retire.results.process import ExpectileProcess
+from retire.results.regularized import RefitResults, RegularizedResults
+from retire.results.storage import load
+
+__all__ = [
+    "BootstrapResults",
+    "ClippingWarning",
+    "CrossValidation",
+    "ExpectileProcess",
+    "PredictionResults",
+    "RefitResults",
+    "RegressionTable",
+    "RegularizationPath",
+    "RegularizedResults",
+    "RetireModel",
+    "RetireResults",
+    "__version__",
+    "datasets",
+    "load",
+    "table",
+]
+
+_smf.retire = RetireModel.from_formula
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "sklearn":  # loaded on first use, since scikit-learn is optional
+        return importlib.import_module("retire.sklearn")
+    raise AttributeError(f"module 'retire' has no attribute {name!r}")

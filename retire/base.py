@@ -1,0 +1,215 @@
+"""The half of the model that holds data: all that results need of it."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from retire._typing import Floats, Indices
+from retire.formula.compat import attach_terms
+from retire.formula.dataset import ArrayDesign, Dataset, constant_column
+from retire.formula.design import FormulaDesign
+from retire.formula.rows import take
+from retire.losses import Loss
+from retire.solvers.problem import Problem
+
+Self = TypeVar("Self", bound="ModelBase")
+
+
+class ModelBase(Model):
+    """A dataset and a loss. Neither changes once set, so threads and results can share a model."""
+
+    _k_constant: int | None  # None until first needed
+
+    def _set_up(
+        self, dataset: Dataset, loss: Loss, gamma: float | str, hasconst: bool | None
+    ) -> None:
+        self._dataset, self._loss, self._gamma, self._hasconst = dataset, loss, gamma, hasconst
+        self._row_labels = labels = dataset.rows.labels
+        endog, exog = dataset.endog, dataset.exog
+        if labels is not None:
+            endog = pd.Series(endog, labels, name=dataset.endog_name, copy=False)
+            exog = pd.DataFrame(exog, labels, pd.Index(dataset.names), copy=False)
+        # statsmodels' own search for a constant is slow, and wrong with more columns than rows.
+        super().__init__(endog, exog, hasconst=False)
+        self.data.xnames, self.data.ynames = list(dataset.names), dataset.endog_name
+        self.endog = self.data.endog = dataset.endog
+        self.exog = self.data.exog = dataset.exog
+        self._init_keys = ["tau", "gamma", "loss", "weights", "hasconst"]
+
+        positive = None if dataset.weights is None or dataset.weights.all() else dataset.weights > 0
+        self._rows_in_use = None if positive is None else np.flatnonzero(positive)
+        self._constant = -1 if hasconst is False else constant_column(dataset.exog, positive)
+        self.data.const_idx = self._constant if self._constant >= 0 else None
+        self.data.k_constant = int(self._constant >= 0)
+        self._k_constant = int(hasconst) if hasconst is not None else self.data.k_constant or None
+        if isinstance(dataset.design, FormulaDesign):
+            self.formula = self.data.formula = dataset.design.formula
+            frame = dataset.rows.frame
+            self.data.frame = None if frame is None else take(frame, dataset.rows.selected)
+            if dataset.design.is_plain:
+                attach_terms(self.data, dataset.design.terms)
+        if not self._has_data:
+            self.endog = self.exog = self.data.endog = self.data.exog = None
+
+    @property
+    def tau(self) -> float:
+        """The expectile level."""
+        return self._loss.tau
+
+    @property
+    def gamma(self) -> float | str:
+        """The number or rule as given. A fit's ``gamma`` is the number that it used."""
+        return self._gamma
+
+    @property
+    def loss(self) -> str:
+        """The name of the loss."""
+        return self._loss.name
+
+    @property
+    def weights(self) -> Floats | None:
+        """The sampling weights of the model's rows."""
+        return self._dataset.weights
+
+    @property
+    def hasconst(self) -> bool | None:
+        """The argument as given."""
+        return self._hasconst
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows with a positive weight."""
+        return len(self._dataset.endog if self._rows_in_use is None else self._rows_in_use)
+
+    @property
+    def k_constant(self) -> int:
+        """1 if a column is constant, or the columns combine to one as a full set of dummies does."""
+        if self._k_constant is None:
+            self._k_constant = int(self._spans_constant())
+        return self._k_constant
+
+    @k_constant.setter
+    def k_constant(self, value: int) -> None:
+        self._k_constant = value
+
+    def _spans_constant(self) -> bool:
+        exog, rows = self._dataset.exog, self._rows_in_use
+        if self.nobs <= exog.shape[1]:
+            return False
+        # A few rows rule most designs out. Rows that the rest contradict join them.
+        chosen = np.arange(self.nobs)[:: max(self.nobs // (2 * exog.shape[1] + 50), 1)]
+        for _ in range(exog.shape[1] + 1):
+            sample = exog[chosen if rows is None else rows[chosen]]
+            scale = np.abs(sample).max(axis=0)
+            scale[scale == 0] = 1
+            coef = np.linalg.lstsq(sample / scale, np.ones(len(sample)), rcond=1e-11)[0] / scale
+            misfit = np.abs(take(exog @ coef, rows) - 1) > 1e-11
+            if misfit[chosen].any() or not misfit.any():
+                break
+            chosen = np.union1d(chosen, np.flatnonzero(misfit)[: len(chosen)])
+        return not misfit.any()
+
+    @property
+    def _has_data(self) -> bool:
+        return len(self._dataset.endog) > 0
+
+    def _problem(self) -> Problem:
+        if not self._has_data:
+            raise ValueError("This needs the data, which remove_data() has removed. Fit again.")
+        data, rows = self._dataset, self._rows_in_use
+        weights = None if data.weights is None else take(data.weights, rows)
+        if weights is not None:
+            weights = None if weights.min() == weights.max() else weights / weights.max()
+        return Problem(
+            exog=data.exog,
+            endog=take(data.endog, rows),
+            weights=weights,
+            rows=rows,
+            constant=self._constant,
+            n_slopes=len(data.names) - self.k_constant,
+            loss=self._loss,
+            gamma=self._gamma,
+        )
+
+    def predict(self, params: Any, exog: Any = None) -> Floats:
+        """Return ``exog @ params`` for a design matrix, by default the model's own."""
+        matrix = self._problem().exog if exog is None else np.asarray(exog, dtype=float)
+        return matrix @ np.asarray(params, dtype=float)
+
+    def _new_matrix(self, exog: Any, transform: bool) -> tuple[Floats, pd.Index | None]:
+        """The design matrix and index of new data, or of the model's own for None."""
+        if exog is None:
+            return self._problem().exog, self._row_labels
+        design = self._dataset.design
+        if not transform and isinstance(design, FormulaDesign):
+            design = ArrayDesign(self._dataset.names, named=True)
+        matrix, index = design.matrix(exog)
+        infinite = np.flatnonzero(np.isinf(matrix).any(axis=0))
+        if len(infinite):
+            name = self._dataset.names[infinite[0]]
+            raise ValueError(f"The new data gives infinite values (inf) in column {name!r}.")
+        return matrix, index
+
+    def _predict(self, params: Floats, exog: Any, transform: bool, columns: Any = None) -> Any:
+        """Labelled predictions for (p,) or (p, m) coefficients."""
+        matrix, index = self._new_matrix(exog, transform)
+        values = matrix @ params
+        if exog is not None:
+            values[np.isnan(matrix).any(axis=1)] = np.nan  # even where its coefficient is zero
+        if index is None:
+            return values
+        return (
+            pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
+        )
+
+    def _by_row(self, values: Floats) -> Any:
+        return values if self._row_labels is None else pd.Series(values, self._row_labels)
+
+    def _by_term(self, values: Floats, columns: Any = None) -> Any:
+        """A copy of (p,) or (p, m) values, labelled if the model's data was."""
+        if self._row_labels is None:
+            return values.copy()
+        names = pd.Index(self._dataset.names)
+        if values.ndim == 1:
+            return pd.Series(values, names, copy=True)
+        return pd.DataFrame(values, names, columns, copy=True)
+
+    def _derive(self: Self, dataset: Dataset | None = None, tau: float | None = None) -> Self:
+        """A sibling with other data or another level."""
+        model = object.__new__(type(self))
+        state = {**self.__getstate__(), "dataset": dataset or self._dataset, "tau": tau or self.tau}
+        model.__setstate__(state)
+        return model
+
+    def _with_columns(self: Self, columns: Indices) -> Self:
+        data = self._dataset
+        names: list[Hashable] = [data.names[j] for j in columns]
+        design = ArrayDesign(names, named=self._row_labels is not None)
+        narrow = replace(data, exog=data.exog[:, columns], names=names, design=design)
+        model = object.__new__(type(self))
+        model._set_up(narrow, self._loss, self._gamma, False if self._hasconst is False else None)
+        return model
+
+    def _without_data(self: Self) -> Self:
+        return self._derive(self._dataset.without_data())
+
+    def __getstate__(self) -> dict[str, Any]:
+        # None of statsmodels' own objects is stored, so a saved model outlives its upgrades.
+        return {
+            "dataset": self._dataset,
+            "tau": self.tau,
+            "loss": self.loss,
+            "gamma": self._gamma,
+            "hasconst": self._hasconst,
+            "constant": self._constant,
+            "k_constant": self.k_constant,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        loss = Loss(state["loss"], state["tau"])
+        self._set_up(state["dataset"], loss, state["gamma"], state["hasconst"])
+        self._constant, self._k_constant = state["constant"], state["k_constant"]

@@ -1,0 +1,186 @@
+"""Users' frames and arrays, in any dtype, as plain pandas and NumPy."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from scipy import sparse
+
+from retire import checks
+from retire._typing import Floats
+
+# Numbers as people and spreadsheets write them: 1,234  1.234,5  12%  $3  (4.5)  <0.1  1e-3
+_DRESSED_NUMBER = re.compile(r"[\s(<>$€£¥+\u2212-]*[.,]?\d[\d\s.,']*([eE][+-]?\d+)?[\s%$€£¥)-]*")
+_FEW_LEVELS = 20
+
+
+def is_polars(data: Any) -> bool:
+    return type(data).__module__.partition(".")[0] == "polars"
+
+
+def from_polars(data: Any) -> Any:
+    """A polars frame or series as pandas, without needing pyarrow. Anything else passes."""
+    if not is_polars(data):
+        return data
+    if hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: _polars_values(column) for column in data.get_columns()})
+    return pd.Series(_polars_values(data), name=data.name or None)
+
+
+def _polars_values(column: Any) -> Any:
+    if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list(), dtype="Int64")
+    return column.to_numpy()
+
+
+def refuse_sparse(name: str, values: Any) -> None:
+    if sparse.issparse(values):
+        raise TypeError(
+            f"{name} is a scipy sparse matrix, which retire does not take. Pass {name}.toarray()."
+        )
+
+
+def to_frame(data: Any, name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The columns of `data` under string names, and the matrices that a mapping holds."""
+    refuse_sparse(name, data)
+    data, matrices = from_polars(data), {}
+    if isinstance(data, Mapping):
+        matrices = {key: value for key, value in data.items() if np.ndim(value) > 1}
+        columns = {key: from_polars(value) for key, value in data.items() if key not in matrices}
+        if all(np.ndim(value) == 0 for value in columns.values()):
+            n_rows = len(next(iter(matrices.values()))) if matrices else 1
+            data = pd.DataFrame(columns, index=range(n_rows))
+        else:
+            data = pd.DataFrame(columns)
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        data = pd.DataFrame(data)
+    elif isinstance(data, list) and data and isinstance(data[0], Mapping):
+        data = pd.DataFrame(data)
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(
+            f"With a formula, {name} must be a pandas or polars frame or a dict of columns, "
+            f"not {type(data).__name__}."
+        )
+    if data.columns.inferred_type != "string":
+        data = data.set_axis([str(column) for column in data.columns], axis=1)
+    return data, matrices
+
+
+def check_unique(columns: pd.Index, name: str) -> None:
+    if columns.has_duplicates:
+        repeated = checks.listing(columns[columns.duplicated()].unique())
+        raise ValueError(f"{name} has more than one column named {repeated}. Rename or drop them.")
+
+
+def is_number_dtype(dtype: Any) -> bool:
+    return getattr(dtype, "kind", "O") in "iuf"
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """The column as float64, int64, bool, a Categorical without unused levels, or objects."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if dtype.kind == "c":
+        raise TypeError(f"Column {column.name!r} is complex. Use its real part or its modulus.")
+    if dtype.kind in "mM":
+        return column
+    missing = column.isna().to_numpy()
+    if dtype.kind in "iub" and not missing.any():
+        wide = dtype.kind == "u" and len(column) and column.max() >= 2**63
+        values = column.to_numpy(bool if dtype.kind == "b" else float if wide else np.int64)
+    elif dtype.kind in "iuf":
+        values = column.to_numpy(float, na_value=np.nan)
+    else:
+        values = _plain_objects(column.astype(object).to_numpy(copy=True), missing)
+    return pd.Series(values, column.index, values.dtype, column.name)
+
+
+def _plain_objects(values: Any, missing: Any) -> Any:
+    kind = types.infer_dtype(values[~missing])
+    values[missing] = np.nan
+    if kind in ("integer", "boolean") and not missing.any():
+        return values.astype(bool if kind == "boolean" else np.int64)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        return values.astype(float)
+    if kind.startswith("mixed"):
+        values[~missing] = [str(value) for value in values[~missing]]
+    return values
+
+
+def _parses(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _offender(values: Any) -> Any:
+    """The value that best shows why a column is not numeric."""
+    return next((value for value in values if not _parses(value)), values[0])
+
+
+def warn_if_numbers_as_text(column: pd.Series) -> None:
+    """Warn before a numeric column that was read as text becomes a dummy per value."""
+    if column.dtype != object:
+        return
+    counts = column.value_counts(sort=False)
+    levels = [str(level) for level in counts.index]
+    numeric = np.array([bool(_DRESSED_NUMBER.fullmatch(level)) for level in levels], dtype=bool)
+    if 2 * numeric.sum() < len(levels) or numeric.sum() < 2:
+        return
+    if len(levels) > _FEW_LEVELS or not all(map(_parses, levels)):
+        checks.warn(
+            f"Column {column.name!r} looks numeric but holds text, such as {_offender(levels)!r}, "
+            f"so its {len(levels)} values become dummies. Convert it with pandas.to_numeric, or "
+            f"write C({column.name}) if they are categories."
+        )
+
+
+def numeric_column(column: pd.Series, what: str, hint: str = "") -> Floats:
+    """The column as floats, with NaN where it is missing."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
+        return column.to_numpy(float)
+    plain = plain_column(column)
+    values = plain.dropna().unique().tolist()
+    is_number = all(isinstance(value, numbers.Real | Decimal | np.bool_) for value in values)
+    if isinstance(plain.dtype, pd.CategoricalDtype) or not is_number:
+        example = f", such as {_offender(values)!r}" if values else ""
+        raise ValueError(
+            f"{what} must be numeric, but holds {column.dtype} values{example}. "
+            f"Convert it with pandas.to_numeric{hint}."
+        )
+    return plain.to_numpy(float, na_value=np.nan)
+
+
+def numeric_array(values: Any, name: str) -> Floats:
+    """Floats of the same shape, with NaN where missing. Float64 input is not copied."""
+    refuse_sparse(name, values)
+    if isinstance(values, pd.DataFrame):
+        if all(isinstance(kind, np.dtype) and kind.kind in "iufb" for kind in set(values.dtypes)):
+            return values.to_numpy(float)
+        matrix = np.empty(values.shape, order="F")
+        for j, (label, column) in enumerate(values.items()):
+            hint = ", or use a formula to make dummies"
+            matrix[:, j] = numeric_column(column, f"Column {label!r} of {name}", hint)
+        return matrix
+    if isinstance(values, pd.Series):
+        return numeric_column(values, name if values.name is None else f"{name} {values.name!r}")
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, numeric_array(values.data, name))
+    array = np.asarray(values)
+    if array.dtype.kind in "iufb":
+        return array.astype(float, copy=False)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Use its real part or its modulus.")
+    return numeric_column(pd.Series(array.ravel()), name).reshape(array.shape)

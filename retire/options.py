@@ -1,0 +1,259 @@
+"""Turns the options of a fit into the checked records that solvers and inference take."""
+
+import numbers
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retire import checks
+from retire._typing import Floats, Indices
+from retire.formula.dataset import Dataset
+from retire.formula.frames import from_polars, numeric_array
+from retire.inference.sandwich import COV_TYPES, CovarianceSpec
+from retire.penalties import PENALTIES, Penalty, check_concavity
+from retire.selection import Split
+from retire.solvers import path
+from retire.solvers.problem import Problem, Stopping
+
+PENALTY_OPTIONS = {
+    "penalty": "scad",
+    "concavity": None,
+    "irw_steps": 3,
+    "L1_wt": 1.0,
+    "penalty_weights": None,
+    "standardize": True,
+    "maxiter": None,
+    "tol": None,
+}
+_COV_KEYWORDS = {
+    "cluster": ("groups", "use_correction", "df_correction"),
+    "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
+}
+
+
+def stopping(tol: Any, maxiter: Any, default_tol: float, default_maxiter: int) -> Stopping:
+    return Stopping(
+        default_tol if tol is None else checks.number("tol", tol, 0),
+        default_maxiter if maxiter is None else checks.count("maxiter", maxiter, 0),
+    )
+
+
+def penalty(where: str, given: Mapping[str, Any], data: Dataset) -> tuple[Penalty, Stopping]:
+    checks.keywords(where, given, PENALTY_OPTIONS)
+    chosen = {**PENALTY_OPTIONS, **given}
+    name = checks.choice("penalty", chosen["penalty"], PENALTIES)
+    weights = chosen["penalty_weights"]
+    record = Penalty(
+        name=name,
+        concavity=check_concavity(name, chosen["concavity"]),
+        irw_steps=checks.count("irw_steps", chosen["irw_steps"]),
+        l1_share=checks.number("L1_wt", chosen["L1_wt"], 0, 1, closed=True),
+        weights=per_column("penalty_weights", {} if weights is None else weights, data, 1.0),
+        standardize=checks.flag("standardize", chosen["standardize"]),
+    )
+    return record, stopping(
+        chosen["tol"], chosen["maxiter"], path.DEFAULT_TOL, path.DEFAULT_MAXITER
+    )
+
+
+def term_positions(argument: str, terms: Any, data: Dataset) -> list[list[int]]:
+    """The columns of each term, given by a column's name, a formula term's name or a position."""
+    columns: dict[Hashable, list[int]] = {name: [j] for j, name in enumerate(data.names)}
+    known = {**data.design.term_columns(), **columns}
+    found = []
+    for term in [terms] if isinstance(terms, str | numbers.Integral) else terms:
+        if term in known:
+            found.append(known[term])
+        elif isinstance(term, int | np.integer) and 0 <= term < len(columns):
+            found.append([int(term)])
+        else:
+            raise ValueError(
+                f"{argument} has the unknown term {term!r}.{checks.suggestion(term, known)} "
+                f"The model's terms are {checks.listing(known)}."
+            )
+    return found
+
+
+def selected_columns(terms: Any, data: Dataset) -> list[int]:
+    columns = [j for found in term_positions("terms", terms, data) for j in found]
+    if not columns:
+        raise ValueError("terms is empty. Name at least one term.")
+    return list(dict.fromkeys(columns))
+
+
+def per_column(argument: str, values: Any, data: Dataset, default: float | None) -> Floats:
+    """Non-negative values from an array, or from a mapping by term that `default` completes."""
+    p = len(data.names)
+    if isinstance(values, Mapping | pd.Series):
+        result = np.full(p, np.nan if default is None else default)
+        if len(values):
+            keys, amounts = zip(*values.items(), strict=True)
+            pairs = zip(term_positions(argument, keys, data), amounts, strict=True)
+            # A single column's entry wins over that of the term that contains it.
+            for columns, amount in sorted(pairs, key=lambda pair: -len(pair[0])):
+                result[columns] = checks.number(argument, amount, 0, closed=True)
+        if np.isnan(result).any():
+            absent = checks.listing(data.names[j] for j in np.flatnonzero(np.isnan(result)))
+            raise ValueError(f"{argument} has no value for {absent}. Give one for every column.")
+        return result
+    result = np.array(numeric_array(values, argument))
+    if result.shape != (p,):
+        raise ValueError(
+            f"{argument} has shape {result.shape}, but needs length {p}: one value per column, the "
+            "constant included. A mapping by term name works too."
+        )
+    return _non_negative(argument, result)
+
+
+def _non_negative(argument: str, values: Floats) -> Floats:
+    bad = values[~(np.isfinite(values) & (values >= 0))]
+    if len(bad):
+        raise ValueError(f"{argument} must be finite and >= 0, but has {bad[0]}.")
+    return values
+
+
+def grid(alphas: Any, n_alphas: Any, min_ratio: Any) -> tuple[Floats | None, int, float | None]:
+    if alphas is not None:
+        alphas = np.atleast_1d(numeric_array(alphas, "alphas"))
+        if alphas.ndim != 1 or len(alphas) == 0:
+            raise ValueError(
+                f"alphas must be a non-empty list of numbers, not shape {alphas.shape}."
+            )
+        alphas = np.sort(_non_negative("alphas", alphas))[::-1].copy()
+    if min_ratio is not None:
+        min_ratio = checks.number("alpha_min_ratio", min_ratio, 0, 1)
+    return alphas, checks.count("n_alphas", n_alphas), min_ratio
+
+
+def taus(values: Any) -> list[float]:
+    given = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+    levels = [checks.number("each tau in taus", tau, 0, 1) for tau in given]
+    if not levels:
+        raise ValueError("taus is empty. Give at least one level, such as [0.1, 0.5, 0.9].")
+    ordered = np.sort(levels)
+    repeated = ordered[1:][np.diff(ordered) < 1e-12]
+    if len(repeated):
+        raise ValueError(f"taus has the repeated level {repeated[0]:g}. Give each once.")
+    return levels
+
+
+def _labels_in_use(argument: str, values: Any, data: Dataset, problem: Problem) -> pd.DataFrame:
+    aligned = pd.DataFrame(data.rows.align(values, argument))
+    labels = aligned if problem.rows is None else aligned.iloc[problem.rows]
+    n_missing = int(labels.isna().any(axis=1).sum())
+    if n_missing:
+        raise ValueError(
+            f"{argument} has missing labels in {n_missing} rows. Fill them, or drop those rows."
+        )
+    return labels
+
+
+def _codes(labels: pd.Series) -> Indices:
+    return pd.factorize(labels)[0].astype(np.intp)
+
+
+def groups(values: Any, data: Dataset, problem: Problem) -> tuple[Indices, ...]:
+    """Codes for one or two ways of clustering."""
+    is_list_of_ways = isinstance(values, list | tuple) and 0 < len(values) < min(len(data.endog), 5)
+    if is_list_of_ways and all(isinstance(way, str) or np.ndim(way) == 1 for way in values):
+        frames = [_labels_in_use("groups", way, data, problem) for way in values]
+    else:
+        frames = [_labels_in_use("groups", values, data, problem)]
+    ways = tuple(_codes(labels) for frame in frames for _, labels in frame.items())
+    if len(ways) > 2:
+        raise ValueError(f"groups has {len(ways)} columns, but clustering is one- or two-way.")
+    if any(codes.max() == 0 for codes in ways):
+        raise ValueError("groups has a single cluster, but at least two are needed.")
+    return ways
+
+
+def covariance(cov_type: Any, cov_kwds: Any, data: Dataset, problem: Problem) -> CovarianceSpec:
+    spelt = {name.lower(): name for name in COV_TYPES}
+    kind = checks.choice("cov_type", spelt.get(str(cov_type).lower(), cov_type), COV_TYPES)
+    given = {} if cov_kwds is None else cov_kwds
+    if not isinstance(given, Mapping):
+        raise TypeError(f"cov_kwds must be a dict, not {type(given).__name__}.")
+    checks.keywords(f"cov_kwds for cov_type={kind!r}", given, _COV_KEYWORDS.get(kind, ()))
+    corrected = checks.flag("use_correction", given.get("use_correction", kind == "cluster"))
+    if kind == "HAC":
+        return CovarianceSpec(kind, (), _lag_weights(given), corrected)
+    if kind != "cluster":
+        return CovarianceSpec(kind)
+    if given.get("groups") is None:
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': labels or a column name}.")
+    df_correction = given.get("df_correction")
+    df_correction = df_correction is None or checks.flag("df_correction", df_correction)
+    return CovarianceSpec(
+        kind, groups(given["groups"], data, problem), None, corrected, df_correction
+    )
+
+
+def _lag_weights(given: Mapping[str, Any]) -> Floats:
+    if given.get("maxlags") is None:
+        raise ValueError("cov_type='HAC' needs cov_kwds={'maxlags': a number of lags}.")
+    maxlags = checks.count("maxlags", given["maxlags"], 0)
+    kernel = given.get("kernel", given.get("weights_func", "bartlett"))
+    if callable(kernel):
+        weights = np.asarray(kernel(maxlags), dtype=float)
+        if weights.shape != (maxlags + 1,) or not np.isfinite(weights).all():
+            raise ValueError("kernel(maxlags) must return maxlags + 1 finite weights.")
+        return weights
+    if checks.choice("kernel", kernel, ("bartlett", "uniform")) == "uniform":
+        return np.ones(maxlags + 1)
+    return 1 - np.arange(maxlags + 1) / (maxlags + 1)
+
+
+def splits(cv: Any, labels: Any, random_state: Any, data: Dataset, problem: Problem) -> list[Split]:
+    """(train, test) positions among the rows with positive weight."""
+    if hasattr(cv, "split") and not isinstance(cv, str):
+        if labels is not None:
+            labels = _labels_in_use("groups", labels, data, problem).iloc[:, 0].to_numpy()
+        pairs = cv.split(problem.exog_rows(slice(None)), problem.endog, labels)
+        return _checked_pairs(pairs, problem.n, None)
+    if isinstance(cv, numbers.Number):
+        units = np.arange(problem.n)
+        if labels is not None:
+            units = _codes(_labels_in_use("groups", labels, data, problem).iloc[:, 0])
+        n_folds, n_units = checks.count("cv", cv, 2), units.max() + 1
+        if n_folds > n_units:
+            kind = "rows" if labels is None else "groups"
+            raise ValueError(f"cv={n_folds} is more folds than the {n_units} {kind}. Use fewer.")
+        folds = (checks.generator(random_state).permutation(n_units) % n_folds)[units]
+        return _leave_each_out(folds)
+    if labels is not None:
+        raise ValueError("groups needs cv to be a count or a splitter, since cv fixes the folds.")
+    if not np.iterable(cv):
+        raise TypeError(f"cv must be a count, fold labels or a splitter, not {cv!r}.")
+    if not isinstance(cv, str) and not hasattr(from_polars(cv), "shape"):
+        cv = list(cv)
+        if cv and isinstance(cv[0], tuple | list) and len(cv[0]) == 2:
+            return _checked_pairs(cv, len(data.endog), problem.rows)
+    folds = _codes(_labels_in_use("cv", cv, data, problem).iloc[:, 0])
+    if folds.max() == 0:
+        raise ValueError("cv has a single fold label, but at least two folds are needed.")
+    return _leave_each_out(folds)
+
+
+def _leave_each_out(folds: Indices) -> list[Split]:
+    return [
+        (np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(folds.max() + 1)
+    ]
+
+
+def _checked_pairs(pairs: Any, n: int, in_use: Indices | None) -> list[Split]:
+    position = np.arange(n)
+    if in_use is not None:
+        position = np.full(n, -1)
+        position[in_use] = np.arange(len(in_use))
+    try:
+        mapped = [
+            (position[np.asarray(train)], position[np.asarray(test)]) for train, test in pairs
+        ]
+    except IndexError as error:
+        raise ValueError(f"cv must give positions among the model's {n} rows: {error}") from error
+    result = [(train[train >= 0], test[test >= 0]) for train, test in mapped]
+    if not result or not all(len(train) and len(test) for train, test in result):
+        raise ValueError("cv gave no folds, or one without training or test rows.")
+    return result

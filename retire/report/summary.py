@@ -1,0 +1,198 @@
+"""What each kind of summary says."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retire import checks
+from retire.report.layout import FrameSummary, Summary, Table
+from retire.report.markup import Figures, one_line
+
+Facts = list[tuple[str, str]]
+
+CONDITIONAL = (
+    "Standard errors are conditional on selection: they treat the terms as chosen in advance, so "
+    "intervals and p-values are too optimistic."
+)
+
+
+def _figure(value: float, digits: int = 4) -> Figures:
+    """Fixed decimals where they show the value, as statsmodels does, else significant digits."""
+    is_moderate = value == 0 or 10 ** (1 - digits) <= abs(value) < 1e5
+    return Figures(f"{value:.{digits}f}" if is_moderate else f"{value:.4g}")
+
+
+def _model_facts(result: Any, yname: str | None = None) -> Facts:
+    model = result.model
+    return [
+        ("Dep. Variable", one_line(model.endog_names if yname is None else yname)),
+        ("Model", "Retire"),
+        ("Loss", model.loss),
+        ("Tau", f"{model.tau:g}"),
+    ]
+
+
+def _gamma_rule(model: Any) -> tuple[str, str]:
+    return "Gamma rule", model.gamma if isinstance(model.gamma, str) else "fixed"
+
+
+def _fit_facts(result: Any, yname: str | None = None) -> Facts:
+    return [
+        *_model_facts(result, yname),
+        ("Gamma", f"{result.gamma:.7g}"),
+        _gamma_rule(result.model),
+        ("Share clipped", f"{result.clipped_fraction:.2%}"),
+        ("Share below fit", f"{result.share_below:.2%}"),
+        ("No. Observations", str(result.nobs)),
+    ]
+
+
+def _convergence_facts(result: Any) -> Facts:
+    return [
+        ("Converged", str(result.converged)),
+        ("Iterations", str(result.n_iter)),
+        ("KKT residual", f"{result.kkt_residual:.1e}"),
+    ]
+
+
+def _fit_notes(result: Any) -> list[str]:
+    notes, solution, data = [], result._solution, result.model._dataset
+    if data.n_dropped:
+        rows = "1 row was" if data.n_dropped == 1 else f"{data.n_dropped} rows were"
+        notes.append(f"{rows} dropped for missing values.")
+    if data.is_weighted:
+        notes.append("The fit uses sampling weights. Rows of zero weight are not counted.")
+    if solution.exact:
+        notes.append("The fit is exact: the residuals are zero, and gamma plays no part.")
+    if solution.collapsed:
+        notes.append("Gamma collapsed to zero, so this is not an expectile fit.")
+    elif not solution.converged:
+        notes.append("The fit did not converge. Do not rely on these numbers.")
+    return notes
+
+
+def _names(result: Any, xname: Any = None) -> list[str]:
+    names = result.model.exog_names
+    if xname is not None and len(xname) != len(names):
+        raise ValueError(f"xname has {len(xname)} names, but the model has {len(names)} columns.")
+    return [one_line(name) for name in (names if xname is None else xname)]
+
+
+def _inference(result: Any, xname: Any, alpha: float) -> pd.DataFrame:
+    letter = "t" if result.use_t else "z"
+    columns = [result.params, result.bse, result.tvalues, result.pvalues, result.conf_int(alpha)]
+    header = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return pd.DataFrame(np.column_stack(columns), _names(result, xname), header)
+
+
+def _inference_table(frame: pd.DataFrame) -> Table:
+    rows = [
+        [
+            name,
+            _figure(coef),
+            _figure(error, 3),
+            _figure(z, 3) if abs(z) >= 1e5 else Figures(f"{z:.3f}"),
+        ]
+        + [Figures(f"{pvalue:.3f}"), _figure(low, 3), _figure(high, 3)]
+        for name, (coef, error, z, pvalue, low, high) in zip(frame.index, frame.values, strict=True)
+    ]
+    return Table(["", *frame.columns], rows)
+
+
+def _unpenalized(result: Any, yname: str | None, title: str | None) -> tuple[str, Facts, list[str]]:
+    facts = _fit_facts(result, yname)
+    facts.insert(2, ("Method", result.method))
+    facts += [
+        ("Df Residuals", str(result.df_resid)),
+        ("Df Model", str(result.df_model)),
+        ("Pseudo R-squared", f"{result.prsquared:.4f}"),
+        ("Covariance Type", result.cov_type),
+        *_convergence_facts(result),
+    ]
+    notes = [result.cov_kwds["description"], *_fit_notes(result)]
+    return one_line(title or "Robust Expectile Regression Results"), facts, notes
+
+
+def of_fit(result: Any, yname: str | None, xname: Any, title: str | None, alpha: float) -> Summary:
+    title, facts, notes = _unpenalized(result, yname, title)
+    return Summary(title, facts, _inference_table(_inference(result, xname, alpha)), notes)
+
+
+def as_frames(
+    result: Any, yname: str | None, xname: Any, title: str | None, alpha: float, float_format: str
+) -> FrameSummary:
+    title, facts, notes = _unpenalized(result, yname, title)
+    frame = _inference(result, xname, alpha).rename(
+        columns={"coef": "Coef.", "std err": "Std.Err."}
+    )
+    return FrameSummary(title, facts, frame, notes, float_format)
+
+
+def _penalty_facts(penalty: Any) -> Facts:
+    concavity = "" if penalty.concavity is None else f" (a = {penalty.concavity:g})"
+    return [
+        ("Penalty", penalty.name + concavity),
+        ("Reweighting steps", str(penalty.n_steps)),
+        ("L1 weight", f"{penalty.l1_share:g}"),
+        ("Standardized", str(penalty.standardize)),
+    ]
+
+
+def _cv_note(cv: Any) -> str:
+    early = " The grid stopped early, at a saturated fit." if cv.stopped_early else ""
+    return (
+        f"Alpha was chosen by {cv.n_folds}-fold cross-validation over {len(cv.alphas)} values "
+        f"(criterion {cv.criterion!r}, rule {cv.rule!r}).{early}"
+    )
+
+
+def of_penalized(result: Any, title: str | None, max_terms: int | None) -> Summary:
+    params, names = np.asarray(result.params), _names(result)
+    selected = np.flatnonzero(params)
+    limit = None if max_terms is None else checks.count("max_terms", max_terms)
+    facts = _fit_facts(result)
+    facts += [
+        ("Alpha", "by column" if np.ndim(result.alpha) else f"{result.alpha:.6g}"),
+        *_penalty_facts(result._penalty),
+        ("Selected terms", f"{len(selected)} of {len(params)}"),
+        *_convergence_facts(result),
+    ]
+    notes = ([_cv_note(result.cv)] if result.cv else []) + _fit_notes(result)
+    if len(selected[:limit]) < len(selected):
+        notes.append(f"Only the first {limit} selected terms are listed. max_terms=None lists all.")
+    body = None
+    if hasattr(result, "refitted"):
+        body = _inference_table(_inference(result.refitted, None, 0.05)[:limit])
+        notes.insert(0, f"The selected terms are refitted without a penalty. {CONDITIONAL}")
+    else:
+        rows = [[names[j], _figure(params[j])] for j in selected[:limit]]
+        body = Table(["", "coef"], rows) if rows else None
+        notes.append("Ordinary inference would ignore the selection. For intervals, see debias().")
+    return Summary(one_line(title or "Penalised Robust Expectile Regression"), facts, body, notes)
+
+
+def of_path(path: Any) -> Summary:
+    facts = [*_model_facts(path), _gamma_rule(path.model), ("No. Observations", str(path.nobs))]
+    columns = path.alphas, path.n_active, path.gammas, path.kkt_residuals, path.converged
+    rows = [
+        [f"alpha = {alpha:.5g}", str(size), f"{gamma:.5g}", f"{kkt:.1e}", str(converged)]
+        for alpha, size, gamma, kkt, converged in zip(*columns, strict=True)
+    ]
+    body = Table(["", "terms", "gamma", "KKT", "converged"], rows)
+    notes = ["The grid stopped early, at a saturated fit."] if path.stopped_early else []
+    return Summary("Regularisation Path", facts + _penalty_facts(path._penalty), body, notes)
+
+
+def of_bootstrap(result: Any, alpha: float, method: str) -> Summary:
+    facts = [
+        *_model_facts(result),
+        ("Draws", str(result.n_boot)),
+        ("Failed draws", str(result.n_failed)),
+        ("Weights by", "row" if result.n_groups is None else f"{result.n_groups} clusters"),
+        ("Interval", method),
+    ]
+    values = result.summary_frame(alpha, method).to_numpy()
+    rows = [[name, *map(_figure, row)] for name, row in zip(_names(result), values, strict=True)]
+    header = ["", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return Summary("Multiplier Bootstrap", facts, Table(header, rows), [])

@@ -1,0 +1,253 @@
+"""Regression tables with a column per fit."""
+
+import html
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retire import checks
+from retire.report import markup
+from retire.report.markup import Figures, one_line
+from retire.report.summary import CONDITIONAL
+
+CELLS = ("ci", "se", "coef")
+STARS = (0.1, 0.05, 0.01)
+
+
+@dataclass(frozen=True, repr=False)
+class RegressionTable:
+    """A formatted table, made by :func:`retire.table`. It prints, and displays in notebooks."""
+
+    header: list[str]
+    body: list[list[str]]
+    footer: list[list[str]]
+    notes: list[str]
+
+    @property
+    def _sections(self) -> list[list[list[str]]]:
+        return [[self.header], self.body, self.footer]
+
+    @property
+    def _rows(self) -> list[list[str]]:
+        return [self.header, *self.body, *self.footer]
+
+    def as_text(self) -> str:
+        """Aligned plain text."""
+        return "\n".join([markup.as_text(self._sections), *self.notes])
+
+    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
+        """A booktabs tabular and its notes: inside a float, given a caption (plain text) or label."""
+        lines = [markup.as_latex(self._sections, "c")]
+        lines += [
+            f"\\par{{\\footnotesize {markup.escape_latex(note)}\\par}}" for note in self.notes
+        ]
+        if caption is None and label is None:
+            return "\n".join(lines)
+        opening = [r"\begin{table}[htbp]", r"\centering"]
+        if caption is not None:
+            opening.append(f"\\caption{{{markup.escape_latex(one_line(caption))}}}")
+        if label is not None:
+            if set(label) & set("\\{}%#"):
+                raise ValueError(f"label must be a LaTeX key such as 'tab:main', not {label!r}.")
+            opening.append(f"\\label{{{label}}}")
+        return "\n".join([*opening, *lines, r"\end{table}"])
+
+    def as_html(self) -> str:
+        """An HTML table and its notes."""
+        notes = [f"<p>{html.escape(note)}</p>" for note in self.notes]
+        return "\n".join([markup.as_html(self._sections), *notes])
+
+    def as_markdown(self) -> str:
+        """A pipe table and its notes."""
+        return "\n\n".join(
+            [markup.as_markdown(self._rows), *map(markup.escape_markdown, self.notes)]
+        )
+
+    def as_csv(self) -> str:
+        """CSV, with an apostrophe before any cell that a spreadsheet would run as a formula."""
+        return markup.as_csv(self._rows)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The cells as strings, with a row per line of the table."""
+        rows = [[str(cell) for cell in row] for row in self._rows[1:]]
+        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], self.header[1:])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex()
+
+
+class _Column:
+    """One fit's numbers, by term."""
+
+    def __init__(self, fit: Any, alpha: float) -> None:
+        if not (hasattr(fit, "clipped_fraction") and hasattr(fit, "params")):
+            raise TypeError(
+                f"table takes retire's fits, not {type(fit).__name__}. For a path, use at() or "
+                "select(). To mix in other models, use statsmodels' summary_col."
+            )
+        self.fit, self.is_penalized = fit, hasattr(fit, "active")
+        names = fit.model.exog_names
+        self.params = dict(zip(names, np.asarray(fit.params), strict=True))
+        self.inference = {}
+        if hasattr(fit, "bse"):
+            values = np.column_stack([fit.bse, fit.pvalues, fit.conf_int(alpha)])
+            self.inference = dict(zip(names, values, strict=True))
+
+    def terms(self) -> list[Hashable]:
+        return [name for name, value in self.params.items() if value or not self.is_penalized]
+
+    def cell(self, term: Hashable, cells: str, digits: int, stars: Sequence[float]) -> list[str]:
+        """The term's line, and the line below it."""
+        if term not in self.params:
+            return ["", ""]
+        if self.is_penalized and self.params[term] == 0:
+            return [Figures("0"), ""]
+        estimate = f"{self.params[term]:.{digits}f}"
+        if term not in self.inference:
+            return [Figures(estimate), ""]
+        error, pvalue, low, high = self.inference[term]
+        estimate += "*" * sum(pvalue < level for level in stars)
+        if cells == "ci":
+            estimate += f" ({low:.{digits}f}, {high:.{digits}f})"
+        return [Figures(estimate), Figures(f"({error:.{digits}f})" if cells == "se" else "")]
+
+
+def table(
+    results: Any,
+    cells: str = "ci",
+    *,
+    labels: Mapping[Hashable, str] | None = None,
+    order: Sequence[Hashable] | None = None,
+    drop: Sequence[Hashable] | None = None,
+    digits: int | None = None,
+    stars: bool | Sequence[float] | None = None,
+    alpha: float = 0.05,
+) -> RegressionTable:
+    """Set fits side by side.
+
+    Parameters
+    ----------
+    results : fit, list of fits, dict of fits by heading, or ExpectileProcess
+        Penalised fits show the terms selected in any column, with a bare 0 where one is not.
+    cells : {"ci", "se", "coef"}, default "ci"
+        Estimate and interval; estimate with stars over its standard error; or the estimate alone.
+    labels : mapping, optional
+        Text to show in place of term names.
+    order : list, optional
+        Terms to put first. The others follow.
+    drop : list, optional
+        Terms to leave out.
+    digits : int, optional
+        Decimal places. By default 2 to 6, by the size of the coefficients.
+    stars : bool or list of float, optional
+        The p-values that each earn a star: by default 0.1, 0.05 and 0.01 with ``cells="se"``.
+    alpha : float, default 0.05
+        The intervals have level ``1 - alpha``.
+
+    Returns
+    -------
+    RegressionTable
+    """
+    checks.choice("cells", cells, CELLS)
+    checks.number("alpha", alpha, 0, 1)
+    if hasattr(results, "params") and not hasattr(results, "taus"):
+        results = [results]
+    columns = [
+        _Column(fit, alpha) for fit in (results.values() if hasattr(results, "values") else results)
+    ]
+    if not columns:
+        raise ValueError("results is empty. Give at least one fit.")
+    labels = labels or {}
+    terms = _terms(columns, labels, _as_list(order), _as_list(drop))
+    digits = _digits(columns, terms) if digits is None else checks.count("digits", digits, 0)
+    levels = _star_levels(cells == "se" if stars is None else stars)
+
+    body = []
+    for term in terms:
+        upper, lower = zip(*(c.cell(term, cells, digits, levels) for c in columns), strict=True)
+        body.append([one_line(labels.get(term, term)), *upper])
+        if any(lower):
+            body.append(["", *lower])
+    fits = [column.fit for column in columns]
+    headings = map(one_line, results) if isinstance(results, Mapping) else _headings(fits)
+    notes = _notes(columns, cells, alpha, levels)
+    return RegressionTable(["", *headings], body, _footer(fits), notes)
+
+
+def _as_list(terms: Any) -> list[Hashable]:
+    return [] if terms is None else [terms] if isinstance(terms, str) else list(terms)
+
+
+def _terms(
+    columns: Sequence[_Column], labels: Mapping[Hashable, str], order: list[Any], drop: list[Any]
+) -> list[Hashable]:
+    known = dict.fromkeys(name for column in columns for name in column.params)
+    for argument, names in (("labels", labels), ("order", order), ("drop", drop)):
+        for name in names:
+            if name not in known:
+                hint = checks.suggestion(name, known)
+                raise ValueError(f"{argument} has the unknown term {name!r}.{hint}")
+    shown = {name for column in columns for name in column.terms()}
+    ordered = dict.fromkeys([*order, *(name for name in known if name in shown)])
+    return [name for name in ordered if name not in drop]
+
+
+def _digits(columns: Sequence[_Column], terms: Sequence[Hashable]) -> int:
+    sizes = [abs(c.params[term]) for c in columns for term in terms if c.params.get(term)]
+    return min(max(2 - math.floor(math.log10(np.quantile(sizes, 0.25))), 2), 6) if sizes else 2
+
+
+def _star_levels(stars: bool | Sequence[float]) -> list[float]:
+    if isinstance(stars, bool):
+        return list(STARS) if stars else []
+    return sorted((checks.number("each level in stars", p, 0, 1) for p in stars), reverse=True)
+
+
+def _headings(fits: Sequence[Any]) -> list[str]:
+    by_level = [f"tau = {fit.tau:g}" for fit in fits]
+    if len(set(by_level)) == len(fits):
+        return [markup.Formula(text, text.replace("tau", "$\\tau") + "$") for text in by_level]
+    return [f"({k})" for k in range(1, len(fits) + 1)]
+
+
+def _footer(fits: Sequence[Any]) -> list[list[str]]:
+    rows = {
+        "n": [str(fit.nobs) for fit in fits],
+        markup.Formula("tau", r"$\tau$"): [f"{fit.tau:g}" for fit in fits],
+        markup.Formula("gamma", r"$\gamma$"): [f"{fit.gamma:.6g}" for fit in fits],
+    }
+    if any(hasattr(fit, "alpha") for fit in fits):
+        levels = [getattr(fit, "alpha", 0.0) for fit in fits]
+        rows["alpha"] = ["by column" if np.ndim(level) else f"{level:.4g}" for level in levels]
+    responses = [one_line(fit.model.endog_names) for fit in fits]
+    if len(set(responses)) > 1:
+        rows["response"] = responses
+    if not all(fit.converged for fit in fits):
+        rows["converged"] = [str(fit.converged) for fit in fits]
+    return [[name, *values] for name, values in rows.items()]
+
+
+def _notes(columns: Sequence[_Column], cells: str, alpha: float, stars: list[float]) -> list[str]:
+    notes, inferred = [], [column for column in columns if column.inference]
+    if inferred and cells != "coef":
+        kinds = [getattr(column.fit, "refitted", column.fit).cov_type for column in inferred]
+        covariance = kinds[0] if len(set(kinds)) == 1 else "by column, " + ", ".join(kinds)
+        what = f"{100 * (1 - alpha):g}% intervals" if cells == "ci" else "Standard errors"
+        notes.append(f"{what} in brackets. Covariance: {covariance}.")
+    if inferred and stars:
+        notes.append(", ".join(f"{'*' * k} p < {level:g}" for k, level in enumerate(stars, 1)))
+    if any(column.is_penalized for column in inferred):
+        notes.append(CONDITIONAL)
+    if any(column.is_penalized for column in columns):
+        notes.append("A bare 0 marks a term that the penalty did not select.")
+    return notes

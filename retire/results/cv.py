@@ -1,0 +1,56 @@
+"""The record of a cross-validation."""
+
+from typing import Any
+
+import pandas as pd
+
+from retire.report import plots
+from retire.results.storage import Storable
+from retire.selection import Curve
+
+
+class CrossValidation(Storable):
+    """The held-out loss along a grid of alphas.
+
+    Attributes
+    ----------
+    alphas : ndarray
+        The grid, descending.
+    mean, std_error : ndarray
+        The held-out loss at each alpha, and its standard error over folds.
+    fold_losses : ndarray
+        The loss with a row per fold.
+    alpha_min, alpha_1se : float
+        The best alpha, and the largest within one standard error of it.
+    criterion, rule : str
+        As passed to :meth:`RetireModel.fit_cv`.
+    gamma : float
+        The one gamma at which the loss is measured.
+    n_folds : int
+        The number of folds.
+    stopped_early : bool
+        Whether the default grid ended where a fit saturated.
+    """
+
+    def __init__(self, curve: Curve, criterion: str, rule: str, stopped_early: bool) -> None:
+        self.alphas, self.mean, self.std_error = curve.alphas, curve.mean, curve.std_error
+        self.fold_losses, self.n_folds = curve.fold_losses, len(curve.fold_losses)
+        self.alpha_min = float(curve.alphas[curve.index("min")])
+        self.alpha_1se = float(curve.alphas[curve.index("1se")])
+        self.criterion, self.rule, self.gamma = criterion, rule, curve.gamma
+        self.stopped_early = stopped_early
+
+    def __repr__(self) -> str:
+        return (
+            f"<CrossValidation: {self.n_folds} folds, {len(self.alphas)} alphas, "
+            f"alpha_min={self.alpha_min:.4g}, alpha_1se={self.alpha_1se:.4g}>"
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The curve and its standard errors, indexed by alpha."""
+        index = pd.Index(self.alphas, name="alpha")
+        return pd.DataFrame({"mean": self.mean, "std_error": self.std_error}, index)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the curve and both chosen alphas on ``ax`` or a new figure, and return the figure."""
+        return plots.cv_curve(self, ax)

@@ -1,0 +1,338 @@
+"""The result of an unpenalised fit, with statsmodels' inference."""
+
+import copy
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from retire import checks, options
+from retire._typing import Floats
+from retire.base import ModelBase
+from retire.formula.compat import parse_constraints
+from retire.inference import bootstrap
+from retire.inference.wald import unit_constraints
+from retire.report import summary
+from retire.results.bootstrap import BootstrapResults
+from retire.results.diagnostics import check_draws
+from retire.results.estimates import Covariance, checked_basis, critical_value, estimate
+from retire.results.prediction import PredictionResults
+from retire.results.single import SingleFit
+from retire.results.storage import File, Storable
+from retire.solvers.unpenalized import Fit, null_loss
+
+
+class RetireResults(SingleFit, LikelihoodModelResults):
+    """An unpenalised fit. It has statsmodels' inference methods, such as ``t_test``.
+
+    Attributes
+    ----------
+    params : Series or ndarray
+        The coefficients.
+    nobs : int
+        The number of rows with a positive weight.
+    df_model, df_resid : int
+        The columns without the constant, and the rows minus the columns.
+    method : str
+        The solver.
+    """
+
+    scale = 1.0
+
+    def __init__(
+        self, model: ModelBase, fit: Fit, covariance: Covariance, method: str, use_t: bool
+    ) -> None:
+        super().__init__(model, fit.solution)
+        self.method, self.k_constant = method, model.k_constant
+        self.df_model = len(fit.coef) - model.k_constant
+        self.df_resid = model.nobs - len(fit.coef)
+        self._fit: Fit | None = fit
+        self._covariance, self._use_t = covariance, use_t
+
+    @property
+    def params(self) -> Any:
+        return self._solution.params.copy()
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use the t and F distributions."""
+        return self._use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._use_t = bool(value)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard errors."""
+        return self._covariance.cov_type
+
+    @property
+    def cov_kwds(self) -> dict[str, Any]:
+        """The covariance's settings, and a description."""
+        spec = self._covariance.spec
+        settings = {"description": self._covariance.description, "use_t": self.use_t}
+        if spec.lag_weights is not None:
+            settings["maxlags"] = len(spec.lag_weights) - 1
+        if spec.cov_type in ("cluster", "HAC"):
+            settings["use_correction"] = spec.use_correction
+        return settings
+
+    @property
+    def n_groups(self) -> int | tuple[int, ...] | None:
+        """The number of clusters, or a pair for two-way clustering."""
+        counts = self._covariance.n_groups
+        return counts[0] if len(counts) == 1 else counts or None
+
+    @property
+    def df_resid_inference(self) -> int:
+        """The degrees of freedom of t and F: ``df_resid``, or the clusters minus one."""
+        return self._covariance.df_resid
+
+    @property
+    def _df(self) -> int | None:
+        return self.df_resid_inference if self.use_t else None
+
+    @property
+    def normalized_cov_params(self) -> Any:
+        """The covariance matrix, as ``scale`` is 1."""
+        return self._covariance.matrix
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors."""
+        return np.sqrt(np.diag(self._covariance.matrix).clip(0))
+
+    @property
+    def tvalues(self) -> Any:
+        """``params / bse``. In an exact fit they are infinite, or 0 for a zero coefficient."""
+        params = self.params
+        with np.errstate(divide="ignore"):
+            return np.divide(params, self.bse, out=np.zeros(len(params)), where=params != 0)
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values of zero coefficients."""
+        size = np.abs(self.tvalues)
+        return 2 * (stats.t.sf(size, self._df) if self.use_t else stats.norm.sf(size))
+
+    @property
+    def prsquared(self) -> float:
+        """1 - loss / null loss, where the null fit has the same gamma and only the constant."""
+        if "prsquared" not in self._statistics:
+            problem, fit = self.model._problem(), self._fit
+            assert fit is not None
+            value = 1.0
+            if not fit.solution.exact:
+                loss = problem.mean(fit.loss.value(fit.resid, self.gamma))
+                value = max(1 - loss / null_loss(problem, self.gamma, bool(self.k_constant)), 0.0)
+            self._statistics["prsquared"] = value
+        return self._statistics["prsquared"]
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Wald intervals at level ``1 - alpha``: a row per term, with its lower and upper end."""
+        margin = critical_value(alpha, self._df) * self.bse
+        return np.column_stack([self.params - margin, self.params + margin])
+
+    def _constraints(self, r_matrix: Any) -> tuple[Floats, Floats]:
+        return parse_constraints(r_matrix, [str(name) for name in self.model.exog_names])
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear constraints jointly, as in statsmodels, whatever the columns' units."""
+        if invcov is None:
+            cov = self._covariance.matrix if cov_p is None else np.asarray(cov_p)
+            r_matrix = unit_constraints(*self._constraints(r_matrix), cov)
+        return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test that each term's coefficients are zero, as in statsmodels."""
+        identity, terms = np.eye(len(self.params)), self.model._dataset.design.term_columns()
+        tests = [(name, identity[at]) for name, at in terms.items() if at[1:] or not skip_single]
+        for part in combine_terms or ():
+            columns = [j for name, at in terms.items() if part in str(name) for j in at]
+            if not columns:
+                raise ValueError(f"combine_terms has {part!r}, which is in no term's name.")
+            tests.append((part, identity[columns]))
+        tests += extra_constraints or []
+        rows = []
+        for _, constraints in tests:
+            test = self.wald_test(constraints, scalar=scalar)
+            df = (test.df_num, test.df_denom) if self.use_t else (test.df_denom,)
+            rows.append([test.statistic, test.pvalue, *map(int, df)])
+        header = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t
+        frame = pd.DataFrame(rows, [name for name, _ in tests], header)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> "RetireResults":
+        """Return the same fit with other standard errors.
+
+        Parameters
+        ----------
+        cov_type : str, default "HC1"
+            As for :meth:`RetireModel.fit`.
+        use_t : bool, optional
+            By default, as in this result.
+        **cov_kwds
+            The options of that ``cov_type``.
+
+        Returns
+        -------
+        RetireResults
+        """
+        problem, data = self.model._problem(), self.model._dataset
+        assert self._fit is not None
+        spec = options.covariance(cov_type, cov_kwds, data, problem)
+        (covariance,), _ = estimate(problem, checked_basis(problem, data.names), [self._fit], spec)
+        use_t = self.use_t if use_t is None else checks.flag("use_t", use_t)
+        return wrap(RetireResults(self.model, self._fit, covariance, self.method, use_t))
+
+    def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
+        """Predict the conditional expectile with its standard error. See :meth:`predict`."""
+        matrix, index = self.model._new_matrix(exog, transform)
+        errors = np.sqrt(self._covariance.variance_of(matrix))
+        predicted = np.where(np.isnan(matrix).any(axis=1), np.nan, matrix @ self.params)
+        return PredictionResults(predicted, errors, index, self._df)
+
+    def bootstrap(
+        self,
+        n_boot: int = 1000,
+        groups: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> BootstrapResults:
+        """Refit under random weights, at this fit's gamma.
+
+        Parameters
+        ----------
+        n_boot : int, default 1000
+            The number of draws.
+        groups : array_like or str, optional
+            Cluster labels or their column's name. A cluster's rows share a weight.
+        n_jobs : int, optional
+            The number of joblib workers, threads by default. It does not change the answer.
+        random_state : int, Generator or None, default 0
+            The seed.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        problem, n_boot = self.model._problem(), checks.count("n_boot", n_boot, 2)
+        ways = () if groups is None else options.groups(groups, self.model._dataset, problem)
+        if len(ways) > 1:
+            raise ValueError(
+                "The bootstrap takes one set of groups. For two, use cov_type='cluster'."
+            )
+        generator = checks.generator(random_state)
+        codes = ways[0] if ways else None
+        draws = bootstrap.draw(problem, self._solution, codes, n_boot, generator, n_jobs)
+        check_draws(len(draws), n_boot)
+        n_groups = None if codes is None else int(codes.max()) + 1
+        return BootstrapResults(self.model._without_data(), self.params, draws, n_boot, n_groups)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> summary.Summary:
+        """Summarise the fit in statsmodels' layout.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the response.
+        xname : list of str, optional
+            Names for the columns.
+        title : str, optional
+            A title.
+        alpha : float, default 0.05
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return summary.of_fit(self, yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """The same as :meth:`summary` in statsmodels' second layout, whose tables are frames."""
+        return summary.as_frames(self, yname, xname, title, alpha, float_format)
+
+    def remove_data(self) -> None:
+        """Drop everything that has a value per row. Estimates, summaries and predictions remain."""
+        self._statistics["prsquared"] = self.prsquared
+        super().remove_data()
+        self._fit, self._covariance = None, self._covariance.without_data()
+
+
+class RetireResultsWrapper(wrapper.ResultsWrapper):
+    """Labels the arrays that statsmodels' inherited methods need bare. Reporting tools expect it."""
+
+    _wrap_attrs: ClassVar = {
+        **dict.fromkeys(["params", "bse", "tvalues", "pvalues"], "columns"),
+        "normalized_cov_params": "cov",
+    }
+    _wrap_methods: ClassVar = {"conf_int": "columns"}
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return RetireResults  # so that isinstance accepts the class that the manual names
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return wrap, (self._results,)
+
+    def __copy__(self) -> RetireResults:
+        return wrap(copy.copy(self._results))
+
+    def __repr__(self) -> str:
+        return repr(self._results)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("_results", "__doc__"):
+            object.__setattr__(self, name, value)
+        else:
+            setattr(self._results, name, value)
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """The covariance of the coefficients, or of combinations of them, as in statsmodels."""
+        cov = self._results.cov_params(*args, **kwargs)
+        return cov if args or kwargs else self.model.data.wrap_output(cov, "cov")
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        Storable.save(self, fname, remove_data)  # type: ignore[arg-type]
+
+
+wrapper.populate_wrapper(RetireResultsWrapper, RetireResults)
+
+
+def wrap(results: RetireResults) -> RetireResults:
+    return RetireResultsWrapper(results)

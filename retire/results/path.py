@@ -1,0 +1,135 @@
+"""Penalised fits along a grid of alphas."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retire import checks, selection
+from retire._typing import Floats
+from retire.base import ModelBase
+from retire.penalties import Penalty
+from retire.report import plots, summary
+from retire.results.diagnostics import check_convergence
+from retire.results.regularized import RegularizedResults
+from retire.results.storage import Storable
+from retire.solvers.path import PathSolver, PenalizedSolution
+from retire.solvers.problem import Stopping
+
+
+class RegularizationPath(Storable):
+    """Penalised fits at descending alphas.
+
+    Attributes
+    ----------
+    alphas : ndarray
+        The grid.
+    gammas, converged, kkt_residuals, n_iter : ndarray
+        Each fit's gamma, verdict, KKT residual and iterations.
+    stopped_early : bool
+        Whether the default grid ended because the fit saturated, with nearly a term per row.
+    """
+
+    def __init__(
+        self,
+        model: ModelBase,
+        solutions: Sequence[PenalizedSolution],
+        penalty: Penalty,
+        stopping: Stopping,
+        stopped_early: bool,
+    ) -> None:
+        self.model, self.tau, self.nobs = model, model.tau, model.nobs
+        self._fits = [RegularizedResults(model, solution, penalty) for solution in solutions]
+        self._penalty, self._stopping, self.stopped_early = penalty, stopping, stopped_early
+        self._criteria: dict[str, Floats] = {}
+        self.alphas = np.array([solution.alpha for solution in solutions])
+        self.gammas = np.array([solution.gamma for solution in solutions])
+        self.converged = np.array([solution.converged for solution in solutions])
+        self.kkt_residuals = np.array([solution.kkt_residual for solution in solutions])
+        self.n_iter = np.array([solution.n_iter for solution in solutions])
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        early = ", stopped early at a saturated fit" if self.stopped_early else ""
+        return (
+            f"<RegularizationPath: {self._penalty.name}, {len(self)} alphas from "
+            f"{self.alphas[0]:.4g} to {self.alphas[-1]:.4g}{early}>"
+        )
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.alphas, name="alpha")
+
+    @property
+    def _matrix(self) -> Floats:
+        return np.array([fit._solution.params for fit in self._fits])
+
+    @property
+    def params(self) -> Any:
+        """The coefficients: a row per alpha, a column per term."""
+        return self.model._by_term(self._matrix.T, self._index).T
+
+    @property
+    def n_active(self) -> Any:
+        """The number of non-zero coefficients at each alpha."""
+        return np.count_nonzero(self._matrix, axis=1)
+
+    def at(self, alpha: float) -> RegularizedResults:
+        """Return the fit at ``alpha``. Off the grid it is fitted exactly, never interpolated."""
+        alpha = checks.number("alpha", alpha, 0, closed=True)
+        matches = np.flatnonzero(np.isclose(self.alphas, alpha, rtol=1e-12, atol=0))
+        if len(matches):
+            return copy.copy(self._fits[matches[0]])
+        solution = PathSolver(self.model._problem(), self._penalty, self._stopping).fit(alpha)
+        check_convergence([solution], "The penalised fit")
+        return RegularizedResults(self.model, solution, self._penalty)
+
+    def information_criterion(self, criterion: str = "bic") -> Floats:
+        """Return ``n log(mean loss) + price * (non-zero coefficients)`` at each alpha.
+
+        Parameters
+        ----------
+        criterion : {"aic", "bic", "hbic"}, default "bic"
+            The price is 2, log(n), or log(log n) log(max(p, n)). Use "hbic" when there are about
+            as many columns as rows, or more: the other two then favour the largest model.
+        """
+        checks.choice("criterion", criterion, selection.INFORMATION_CRITERIA)
+        if criterion not in self._criteria:
+            path = [fit._penalized for fit in self._fits]
+            values = selection.information_criterion(self.model._problem(), path, criterion)
+            self._criteria[criterion] = values
+        return self._criteria[criterion].copy()
+
+    def select(self, criterion: str = "bic") -> RegularizedResults:
+        """Return the fit with the smallest :meth:`information_criterion`."""
+        return self.at(self.alphas[np.argmin(self.information_criterion(criterion))])
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """Predict with a column per alpha. See :meth:`RegularizedResults.predict`."""
+        return self.model._predict(self._matrix.T, exog, transform, self._index)
+
+    def plot(self, ax: Any = None, n_labels: int = 10) -> Any:
+        """Draw the slopes against alpha on ``ax`` or a new figure, and return the figure.
+
+        The first ``n_labels`` terms to enter are named.
+        """
+        slopes = [j for j in range(len(self.model.exog_names)) if j != self.model._constant]
+        names = [self.model.exog_names[j] for j in slopes]
+        return plots.path(self.alphas, self._matrix[:, slopes], names, n_labels, ax)
+
+    def summary(self) -> summary.Summary:
+        """List each alpha with its number of terms, gamma and convergence."""
+        return summary.of_path(self)
+
+    def remove_data(self) -> None:
+        """Drop everything that has a value per row. Selection on the grid and predictions remain."""
+        for criterion in selection.INFORMATION_CRITERIA:
+            self.information_criterion(criterion)
+        self.model = self.model._without_data()
+        self._fits = [copy.copy(fit) for fit in self._fits]
+        for fit in self._fits:
+            fit._release(self.model)

@@ -1,0 +1,39 @@
+"""Intervals for the conditional expectile."""
+
+import numpy as np
+import pandas as pd
+
+from retire._typing import Floats
+from retire.results.estimates import critical_value
+from retire.results.storage import Storable
+
+
+class PredictionResults(Storable):
+    """Predictions with their standard errors.
+
+    The names are statsmodels', with "mean" standing for the expectile. The intervals cover the
+    conditional expectile, not a new observation.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : ndarray
+        The predictions and their standard errors, also named ``predicted`` and ``se``.
+    """
+
+    def __init__(
+        self, predicted: Floats, errors: Floats, index: pd.Index | None, df: int | None
+    ) -> None:
+        self.predicted_mean = self.predicted = predicted
+        self.se_mean = self.se = errors
+        self.row_labels, self._df = index, df
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Intervals at level ``1 - alpha``, as an (n, 2) array."""
+        margin = critical_value(alpha, self._df) * self.se_mean
+        return np.column_stack([self.predicted_mean - margin, self.predicted_mean + margin])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A frame with ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
+        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
+        header = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        return pd.DataFrame(values, self.row_labels, header)

@@ -1,0 +1,198 @@
+"""The result of a penalised fit."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from retire import checks, options
+from retire._typing import Floats, Indices
+from retire.base import ModelBase
+from retire.inference.debias import debias
+from retire.penalties import Penalty
+from retire.report import summary
+from retire.results.cv import CrossValidation
+from retire.results.estimates import critical_value
+from retire.results.fit import RetireResults
+from retire.results.single import SingleFit
+from retire.solvers.path import PenalizedSolution
+
+
+class RegularizedResults(SingleFit):
+    """A penalised fit. It has no standard errors, since those would ignore the selection.
+
+    Attributes
+    ----------
+    cv : CrossValidation or None
+        The cross-validation that chose alpha.
+    nobs : int
+        The number of rows with a positive weight.
+    """
+
+    def __init__(
+        self,
+        model: ModelBase,
+        solution: PenalizedSolution,
+        penalty: Penalty,
+        cv: CrossValidation | None = None,
+        alpha_by_column: Floats | None = None,
+    ) -> None:
+        super().__init__(model, solution)
+        self._penalized, self._penalty, self._alpha_by_column = solution, penalty, alpha_by_column
+        self.cv = cv
+
+    @property
+    def params(self) -> Any:
+        """The coefficients, in the columns' original units."""
+        return self.model._by_term(self._solution.params)
+
+    @property
+    def alpha(self) -> Any:
+        """The penalty's level, or its levels by column."""
+        levels = self._alpha_by_column
+        return self._penalized.alpha if levels is None else self.model._by_term(levels)
+
+    @property
+    def penalty(self) -> str:
+        """The penalty's name."""
+        return self._penalty.name
+
+    @property
+    def active(self) -> Any:
+        """The terms with non-zero coefficients: names for pandas data, else positions."""
+        positions = np.flatnonzero(self._solution.params)
+        params = self.params
+        return params.index[positions] if isinstance(params, pd.Series) else positions
+
+    @property
+    def step_params(self) -> Any:
+        """The coefficients after each reweighting step, a row each. The first is the l1 fit."""
+        steps = self._penalized.steps
+        return self.model._by_term(steps.T, pd.RangeIndex(1, len(steps) + 1, name="step")).T
+
+    def debias(self, terms: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Return one-step debiased estimates, for selected and unselected terms alike.
+
+        The paper only conjectures that they are asymptotically normal. The manual gives their
+        measured coverage. They assume independent rows and a sparse model.
+
+        Parameters
+        ----------
+        terms : str, int or list
+            Names of columns or of formula terms, or positions. Each costs a lasso fit.
+        alpha : float, default 0.05
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            ``coef``, ``std_err``, ``z``, ``pvalue``, ``lower`` and ``upper``, indexed by term.
+        """
+        problem, data, fit = self.model._problem(), self.model._dataset, self._penalized
+        columns, quantile = options.selected_columns(terms, data), critical_value(alpha, None)
+        names = [data.names[j] for j in columns]
+        if problem.constant in columns:
+            raise ValueError(
+                f"terms includes the constant {data.names[problem.constant]!r}, but only slopes can "
+                "be debiased. Leave it out."
+            )
+        if fit.exact or np.count_nonzero(fit.params) >= problem.n:
+            raise ValueError(
+                "The fit leaves no residual variation to debias with. Use a larger alpha."
+            )
+        coef, error = debias(problem, fit, columns)
+        if np.isnan(coef).any():
+            lost = checks.listing(name for name, x in zip(names, coef, strict=True) if np.isnan(x))
+            raise ValueError(
+                f"{lost} cannot be debiased: it is constant, collinear with the selected terms, or "
+                "varies only in clipped rows. Leave it out of terms."
+            )
+        return pd.DataFrame(
+            {
+                "coef": coef,
+                "std_err": error,
+                "z": coef / error,
+                "pvalue": 2 * stats.norm.sf(np.abs(coef / error)),
+                "lower": coef - quantile * error,
+                "upper": coef + quantile * error,
+            },
+            pd.Index(names),
+        )
+
+    def summary(self, title: str | None = None, max_terms: int | None = 100) -> summary.Summary:
+        """Summarise the settings, the convergence and the selected terms.
+
+        Parameters
+        ----------
+        title : str, optional
+            A title.
+        max_terms : int or None, default 100
+            Beyond this many selected terms, list only the first, and say so. None lists all.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return summary.of_penalized(self, title, max_terms)
+
+
+class RefitResults(RegularizedResults):
+    """The terms that a penalty selected, fitted again without it.
+
+    ``params`` holds the refit, with zeros for the other terms. Its standard errors are conditional
+    on the selection, so they are too optimistic, and NaN for terms that were not selected.
+
+    Attributes
+    ----------
+    refitted : RetireResults
+        The plain fit on the selected columns, with every inference method.
+    """
+
+    def __init__(
+        self,
+        model: ModelBase,
+        solution: PenalizedSolution,
+        penalty: Penalty,
+        selected: Indices,
+        refitted: RetireResults,
+        **extra: Any,
+    ) -> None:
+        super().__init__(model, solution, penalty, **extra)
+        self._selected, self.refitted = selected, refitted
+        params = np.zeros(len(solution.params))
+        params[selected] = refitted.params
+        converged = solution.converged and refitted.converged
+        self._solution = replace(refitted._solution, params=params, converged=converged)
+
+    def _spread(self, values: Any) -> Any:
+        full = np.full((len(self._solution.params), *np.shape(values)[1:]), np.nan)
+        full[self._selected] = values
+        return self.model._by_term(full)
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors, conditional on the selection."""
+        return self._spread(self.refitted.bse)
+
+    @property
+    def tvalues(self) -> Any:
+        """``params / bse``."""
+        return self._spread(self.refitted.tvalues)
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values, conditional on the selection."""
+        return self._spread(self.refitted.pvalues)
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Intervals at level ``1 - alpha``, conditional on the selection."""
+        return self._spread(self.refitted.conf_int(alpha))
+
+    def remove_data(self) -> None:
+        """Drop everything that has a value per row. Estimates, summaries and predictions remain."""
+        super().remove_data()
+        self.refitted = copy.copy(self.refitted)
+        self.refitted.remove_data()

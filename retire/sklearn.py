@@ -1,0 +1,214 @@
+"""scikit-learn estimators: thin layers on :class:`retire.RetireModel`."""
+
+from typing import Any
+
+import numpy as np
+
+from retire import checks
+
+checks.optional_module("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import make_scorer
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from retire._typing import Floats
+from retire.formula.frames import numeric_array
+from retire.losses import Loss
+from retire.model import RetireModel
+from retire.options import PENALTY_OPTIONS
+from retire.results.regularized import RegularizedResults
+
+__all__ = ["RetireRegressor", "RetireRegressorCV", "expectile_scorer", "mean_expectile_loss"]
+
+
+def mean_expectile_loss(
+    y_true: Any, y_pred: Any, *, tau: float = 0.5, sample_weight: Any = None
+) -> float:
+    """Return the mean of ``|tau - 1(r < 0)| * r**2``, with ``r = y_true - y_pred``.
+
+    The tau-expectile minimises it. At ``tau=0.5`` it is half the mean squared error.
+    """
+    observed = numeric_array(y_true, "y_true").ravel()
+    predicted = numeric_array(y_pred, "y_pred").ravel()
+    if len(observed) != len(predicted):
+        raise ValueError(f"y_true has {len(observed)} values but y_pred has {len(predicted)}.")
+    if not np.isfinite(observed - predicted).all():
+        raise ValueError("y_true and y_pred must be finite. Drop the rows that are not.")
+    values = Loss("huber", checks.number("tau", tau, 0, 1)).value(observed - predicted, np.inf)
+    return 2 * float(np.average(values, weights=sample_weight))
+
+
+def expectile_scorer(tau: float = 0.5) -> Any:
+    """Return a scorer of minus :func:`mean_expectile_loss`, for ``scoring=``."""
+    tau = checks.number("tau", tau, 0, 1)
+    return make_scorer(mean_expectile_loss, greater_is_better=False, tau=tau)
+
+
+class _Regressor(RegressorMixin, BaseEstimator):
+    def _model(self, X: Any, y: Any, sample_weight: Any, min_rows: int) -> RetireModel:
+        X, y = validate_data(
+            self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=min_rows
+        )
+        if checks.flag("fit_intercept", self.fit_intercept):
+            X = np.column_stack([np.ones(len(X)), X])
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        if weights is not None and weights.ndim == 0:
+            weights = np.full(len(y), weights)
+        return RetireModel(
+            y, X, self.tau, self.gamma, self.loss, weights, "raise", self.fit_intercept
+        )
+
+    def _penalty_options(self) -> dict[str, Any]:
+        renamed = {"L1_wt": "l1_ratio", "maxiter": "max_iter"}
+        chosen = {name: getattr(self, renamed.get(name, name)) for name in PENALTY_OPTIONS}
+        checks.number("l1_ratio", self.l1_ratio, 0, 1, closed=True)
+        checks.count("max_iter", self.max_iter)
+        if self.penalty_weights is not None:
+            weights = numeric_array(self.penalty_weights, "penalty_weights")
+            if weights.shape != (self.n_features_in_,):
+                raise ValueError(
+                    f"penalty_weights needs {self.n_features_in_} values, one per feature."
+                )
+            chosen["penalty_weights"] = np.r_[0, weights] if self.fit_intercept else weights
+        return chosen
+
+    def _store(self, results: RegularizedResults) -> Any:
+        params = results.params
+        self.intercept_ = float(params[0]) if self.fit_intercept else 0.0
+        self.coef_ = params[1:] if self.fit_intercept else params
+        self.gamma_, self.converged_ = results.gamma, results.converged
+        self.n_iter_ = max(results.n_iter, 1)
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the conditional expectile."""
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
+
+
+class RetireRegressor(_Regressor):
+    """Robust expectile regression, with an optional penalty.
+
+    ``score`` is R-squared, as for every regressor. Away from ``tau=0.5``, tune with
+    :func:`expectile_scorer`.
+
+    Parameters
+    ----------
+    tau, gamma, loss
+        As for :class:`retire.RetireModel`.
+    alpha : float, default 0
+        The penalty's level.
+    penalty, concavity, irw_steps, l1_ratio, standardize, max_iter, tol
+        As for :meth:`retire.RetireModel.fit_regularized`, where two are ``L1_wt`` and ``maxiter``.
+    penalty_weights : array_like of shape (n_features,), optional
+        Factors on alpha.
+    fit_intercept : bool, default True
+        Whether to add an unpenalised constant.
+
+    Attributes
+    ----------
+    coef_, intercept_, gamma_, converged_, n_iter_
+        The fit.
+    """
+
+    def __init__(
+        self,
+        tau: float = 0.5,
+        *,
+        alpha: float = 0.0,
+        gamma: float | str = "auto",
+        loss: str = "huber",
+        penalty: str = "scad",
+        concavity: float | None = None,
+        irw_steps: int = 3,
+        l1_ratio: float = 1.0,
+        penalty_weights: Any = None,
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        max_iter: int = 10_000,
+        tol: float = 1e-6,
+    ) -> None:
+        _remember(self, locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "RetireRegressor":
+        """Fit, and return the estimator."""
+        model = self._model(X, y, sample_weight, min_rows=1)
+        alpha = checks.number("alpha", self.alpha, 0, closed=True)
+        return self._store(model.fit_regularized(alpha, **self._penalty_options()))
+
+
+class RetireRegressorCV(_Regressor):
+    """Penalised robust expectile regression, with alpha chosen by cross-validation.
+
+    Parameters
+    ----------
+    tau, gamma, loss, penalty, concavity, irw_steps, l1_ratio
+        As for :class:`RetireRegressor`.
+    penalty_weights, standardize, fit_intercept, max_iter, tol
+        As for :class:`RetireRegressor`.
+    alphas, n_alphas, alpha_min_ratio, cv, criterion, rule, n_jobs, random_state
+        As for :meth:`retire.RetireModel.fit_cv`.
+
+    Attributes
+    ----------
+    coef_, intercept_, gamma_, converged_, n_iter_
+        The fit on all rows.
+    alpha_ : float
+        The chosen level.
+    alphas_ : ndarray
+        The grid.
+    cv_ : CrossValidation
+        The curve.
+    """
+
+    def __init__(
+        self,
+        tau: float = 0.5,
+        *,
+        alphas: Any = None,
+        n_alphas: int = 50,
+        alpha_min_ratio: float | None = None,
+        cv: Any = 10,
+        criterion: str = "robust",
+        rule: str = "min",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        gamma: float | str = "auto",
+        loss: str = "huber",
+        penalty: str = "scad",
+        concavity: float | None = None,
+        irw_steps: int = 3,
+        l1_ratio: float = 1.0,
+        penalty_weights: Any = None,
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        max_iter: int = 10_000,
+        tol: float = 1e-6,
+    ) -> None:
+        _remember(self, locals())
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
+    ) -> "RetireRegressorCV":
+        """Choose alpha, fit, and return the estimator. ``groups`` go to the splitter."""
+        results = self._model(X, y, sample_weight, min_rows=2).fit_cv(
+            self.cv,
+            self.criterion,
+            self.rule,
+            self.n_jobs,
+            self.random_state,
+            groups=groups,
+            alphas=self.alphas,
+            n_alphas=self.n_alphas,
+            alpha_min_ratio=self.alpha_min_ratio,
+            **self._penalty_options(),
+        )
+        assert results.cv is not None
+        self.alpha_, self.alphas_, self.cv_ = results.alpha, results.cv.alphas, results.cv
+        return self._store(results)
+
+
+def _remember(estimator: BaseEstimator, arguments: dict[str, Any]) -> None:
+    """Store each argument unchanged under its own name, as scikit-learn requires."""
+    vars(estimator).update({name: value for name, value in arguments.items() if name != "self"})
