@@ -22,7 +22,7 @@ from retire._kernel.sweep cimport sweep
 
 import numpy as np
 
-cdef double WORK_BETWEEN_SIGNALS = 1e7  # entries of the design visited
+cdef double WORK_BETWEEN_SIGNALS = 5e6  # entries of the design visited
 cdef int MAX_GUESSES = 10
 cdef int MAX_REFINEMENTS = 300
 cdef int MAX_POLISHES = 4
@@ -44,20 +44,6 @@ cdef class Solver:
     sweeps_per_newton : int
         SNCD sweeps between two Newton steps. With 0, sweeps run only where those fail or do not fit.
     """
-
-    cdef Iterate point
-    cdef Screen screen
-    cdef ActiveSetNewton newton
-    cdef ConjugateNewton conjugate
-    cdef GammaRule rule
-    cdef GammaSearch search
-    cdef double resolution, tol, gamma_tol, target, worst
-    cdef bint target_is_current, blended
-    cdef double[:, ::1] ends  # the solutions at the two ends of gamma's bracket
-    cdef Py_ssize_t sweeps_per_newton, maxiter, guesses, refinements, polishes
-    cdef readonly Py_ssize_t n_iter
-    cdef readonly bint converged, collapsed, exact
-    cdef readonly double kkt_residual
 
     def __init__(
         self, Columns columns, response, weights, int kind, double tau, double gamma,
@@ -92,38 +78,49 @@ cdef class Solver:
     def resid(self):
         return np.array(self.point.resid[:self.point.n])
 
-    def start_at(self, const double[::1] coef, double gamma, const double[::1] pull=None):
-        """Start the next problem here. A known `pull` spares a scan of all columns."""
-        self.point.coef[:] = coef
-        self.point.loss.gamma = gamma
-        if pull is not None:
-            self.point.pull[:] = pull
-        active = np.flatnonzero(coef)
-        np.asarray(self.point.working)[:len(active)] = active
-        self.point.n_working = len(active)
+    def start_at(self, const double[::1] coef, double gamma):
+        """Start the next problem here."""
+        if coef.shape[0] != self.point.p:
+            raise ValueError("coef needs one value per column")
         with nogil:
-            self.point.reset_resid()
+            self.move_to(&coef[0], gamma)
 
-    def solve(self, const double[::1] l1, const double[::1] l2, double tol, double gamma_tol,
-              Py_ssize_t maxiter):
+    def solve(
+        self, const double[::1] l1, const double[::1] l2, double tol, double gamma_tol,
+        Py_ssize_t maxiter,
+    ):
         """Solve for these (p,) weights. An infinite l1 weight keeps a zero coefficient at zero."""
-        cdef bint finished
         if not l1.shape[0] == l2.shape[0] == self.point.p:
             raise ValueError("l1 and l2 need one value per column")
-        self.point.l1, self.point.l2 = l1, l2
+        self.point.l1[:] = l1
+        self.point.l2[:] = l2
+        with nogil:
+            self.minimize(tol, gamma_tol, maxiter)
+
+    cdef void move_to(self, const double* coef, double gamma) noexcept nogil:
+        cdef Py_ssize_t j
+        self.point.loss.gamma, self.last_start, self.has_solved = gamma, 0, False
+        self.point.n_working = 0
+        for j in range(self.point.p):
+            self.point.coef[j] = coef[j]
+            if coef[j] != 0:
+                self.point.working[self.point.n_working] = j
+                self.point.n_working += 1
+        self.point.reset_resid()
+
+    cdef int minimize(self, double tol, double gamma_tol, Py_ssize_t maxiter) except -1 nogil:
         self.tol, self.gamma_tol, self.maxiter = tol, gamma_tol, maxiter
         self.n_iter = self.guesses = self.refinements = self.polishes = 0
         self.converged = self.collapsed = self.exact = False
         self.target_is_current = self.blended = False
         self.newton.last_length = 0.5  # the first step admits no newcomer
-        with nogil:
-            self.search.restart()
-            self.screen.choose()
-            finished = self.run()
-        while not finished:
-            PyErr_CheckSignals()
-            with nogil:
-                finished = self.run()
+        self.search.restart()
+        self.screen.choose()
+        self.extrapolate_gamma()
+        while not self.run():
+            with gil:
+                PyErr_CheckSignals()
+        return 0
 
     cdef bint run(self) except -1 nogil:
         """Iterate for a short while, and return whether the end is reached."""
@@ -190,11 +187,19 @@ cdef class Solver:
             length = self.newton.step(self.threshold())
             if length == 0:
                 sweep(self.point)
-            elif length == 1:
+            elif length > 0.5:
                 self.guess_gamma()
         if self.n_iter % STEPS_BETWEEN_RESETS == 0:
             self.point.reset_resid()
         return 0
+
+    cdef void extrapolate_gamma(self) noexcept nogil:
+        """Along a path gamma drifts steadily, so repeat its last move where that was moderate."""
+        cdef double gamma = self.point.loss.gamma
+        if self.rule is not None and 0.7 * self.last_start < gamma < self.last_start:
+            self.point.loss.gamma = max(gamma * gamma / self.last_start, self.rule.floor)
+        self.last_start = gamma if self.has_solved else 0
+        self.has_solved = True
 
     cdef bint gamma_is_settled(self) noexcept nogil:
         cdef double gamma = self.point.loss.gamma
@@ -211,9 +216,7 @@ cdef class Solver:
             return
         self.guesses += 1
         if not self.gamma_is_settled():
-            self.point.loss.gamma = self.search.rough_step(
-                self.point.loss.gamma, self.target, self.newton.hessian.edits == 0
-            )
+            self.point.loss.gamma = self.search.rough_step(self.point.loss.gamma, self.target)
 
     cdef bint refine_gamma(self) noexcept nogil:
         """At the solution for the current gamma, move gamma if it must. Return whether it did."""

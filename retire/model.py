@@ -405,11 +405,13 @@ class RetireModel(ModelBase):
         grid = given
         if grid is None:
             grid = PathSolver(problem, penalty, stopping).default_grid(n_alphas, ratio)
-        path, curve = selection.cross_validate(
+        curve = selection.cross_validate(
             problem, penalty, stopping, grid, given is None, splits, criterion, n_jobs
         )
-        solution = path[curve.index(rule)]
+        solution = PathSolver(problem, penalty, stopping).fit(float(grid[curve.index(rule)]))
         diagnostics.check_convergence([solution], "The fit at the chosen alpha")
         diagnostics.check_curve(curve)
-        record = CrossValidation(curve, criterion, rule, stopped_early=len(path) < len(grid))
+        record = CrossValidation(
+            curve, criterion, rule, stopped_early=len(curve.alphas) < len(grid)
+        )
         return self._regularized(solution, penalty, refit, cv=record)

@@ -4,6 +4,7 @@ import numbers
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -57,31 +58,33 @@ def progress(total: int, label: str) -> Iterator[Callable[[int], object]]:
         yield lambda done: bar.update(done - bar.n)
 
 
-class _Run:
+class Run:
     """Tells the threads of an interrupted or failed run to stop, which joblib does not."""
 
     abandoned = False
 
+    def while_wanted(self, items: Iterable[T]) -> Iterator[T]:
+        for item in items:
+            if self.abandoned:
+                raise CancelledError
+            yield item
 
-def _collect(run: _Run, job: Callable[..., Iterable[T]], arguments: tuple[Any, ...]) -> list[T]:
-    items = []
-    with single_threaded_blas:
-        for item in job(*arguments):
-            if run.abandoned:
-                break
-            items.append(item)
-    return items
+
+def _call(job: Callable[..., T], *arguments: Any) -> T:
+    with single_threaded_blas:  # again here, for workers in other processes
+        return job(*arguments)
 
 
 def run_jobs(
-    jobs: Sequence[tuple[Callable[..., Iterable[Any]], tuple[Any, ...]]],
+    job: Callable[..., T],
+    jobs: Sequence[tuple[Any, ...]],
     n_jobs: int | None,
     label: str,
-) -> list[list[Any]]:
-    """Return what each (generator function, arguments) yields, in the order given."""
+) -> list[T]:
+    """Return `job(run, *arguments)` for each tuple of arguments, in the order given."""
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a non-zero integer or None, not {n_jobs!r}.")
-    run = _Run()
+    run = Run()
     with progress(len(jobs), label) as report, single_threaded_blas:
 
         class Reporting(joblib.Parallel):
@@ -90,7 +93,7 @@ def run_jobs(
 
         try:
             return Reporting(n_jobs=n_jobs, prefer="threads", batch_size=1)(
-                joblib.delayed(_collect)(run, job, arguments) for job, arguments in jobs
+                joblib.delayed(_call)(job, run, *arguments) for arguments in jobs
             )
         finally:
             run.abandoned = True

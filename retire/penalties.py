@@ -1,12 +1,11 @@
-"""Penalties, as the l1 weights of each reweighting step."""
+"""Penalties and their options. Their derivatives run in `_reweight.pyx`."""
 
 from dataclasses import dataclass
-
-import numpy as np
 
 from retire import checks
 from retire._typing import Floats
 
+# The kernel knows each by its position here.
 PENALTIES = ("scad", "l1", "mcp", "capped_l1")
 # name: (default, the bound that it must exceed)
 _CONCAVITY = {"scad": (3.7, 2.0), "mcp": (3.0, 1.0), "capped_l1": (3.0, 0.0)}
@@ -37,14 +36,3 @@ class Penalty:
     @property
     def n_steps(self) -> int:
         return 1 if self.name == "l1" else self.irw_steps
-
-    def slope(self, size: Floats, level: Floats) -> Floats:
-        """p'(size), where p'(0) = level."""
-        a = self.concavity
-        if a is None:
-            return level
-        if self.name == "scad":
-            return np.where(size <= level, level, np.maximum(a * level - size, 0) / (a - 1))
-        if self.name == "mcp":
-            return np.maximum(level - size / a, 0)
-        return np.where(size < a * level, level, 0.0)

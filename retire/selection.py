@@ -5,13 +5,14 @@ is the gamma of a pilot: the best fit when compared at the path's largest gamma.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import statistics
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from retire._typing import Floats, Indices
-from retire.parallel import run_jobs
+from retire.parallel import Run, run_jobs
 from retire.penalties import Penalty
 from retire.solvers.path import PathSolver, PenalizedSolution
 from retire.solvers.problem import Problem, Stopping, row_blocks
@@ -41,17 +42,23 @@ class Curve:
         return int(np.argmax(self.mean <= self.mean[best] + slack))
 
 
-class _Coefficients:
-    """The fits of a path, on the columns that any of them uses."""
+class _Fits:
+    """A path's gammas and coefficients, the latter only on the columns that any fit uses."""
 
-    def __init__(self, fits: Sequence[tuple[Indices, Floats]], p: int) -> None:
-        used = np.zeros(p, dtype=bool)
-        for columns, _ in fits:
-            used[columns] = True
-        self.columns, position = np.flatnonzero(used), np.cumsum(used) - 1
-        self.values = np.zeros((len(fits), len(self.columns)))
-        for row, (columns, values) in zip(self.values, fits, strict=True):
-            row[position[columns]] = values
+    def __init__(self, path: Iterable[PenalizedSolution]) -> None:
+        columns, values, gammas, converged = [], [], [], []
+        for solution in path:
+            columns.append(solution.params.nonzero()[0])
+            values.append(solution.params[columns[-1]])
+            gammas.append(solution.gamma)
+            converged.append(solution.converged)
+        self.gammas, self.converged = np.array(gammas), np.array(converged)
+        entries = np.concatenate(columns)
+        used = np.bincount(entries) > 0
+        self.columns = np.flatnonzero(used)
+        self.values = np.zeros((len(gammas), len(self.columns)))
+        rows = np.repeat(np.arange(len(gammas)), list(map(len, columns)))
+        self.values[rows, np.cumsum(used)[entries] - 1] = np.concatenate(values)
 
     def mean_loss(self, problem: Problem, gamma: float, cap: float = math.inf) -> Floats:
         """Each fit's mean loss on a sample, with residuals cut at `cap`."""
@@ -64,29 +71,20 @@ class _Coefficients:
         return total
 
 
-def _nonzero(solution: PenalizedSolution) -> tuple[Indices, Floats]:
-    columns = np.flatnonzero(solution.params)
-    return columns, solution.params[columns]
-
-
-def _common_gamma(path: Sequence[PenalizedSolution], score: Callable[[float], Floats]) -> float:
-    gammas = [solution.gamma for solution in path]
-    if min(gammas) == max(gammas):
-        return gammas[0]
-    return gammas[int(np.argmin(score(max(gammas))))]
-
-
-def _walk(
-    problem: Problem, penalty: Penalty, stopping: Stopping, alphas: Floats, may_stop: bool
-) -> Iterator[PenalizedSolution]:
-    return PathSolver(problem, penalty, stopping).walk(alphas, may_stop)
-
-
-def _walk_fold(
-    problem: Problem, train: Indices, *settings: object
-) -> Iterator[tuple[tuple[Indices, Floats], bool]]:
-    for solution in _walk(problem.subset(train), *settings):  # type: ignore[arg-type]
-        yield _nonzero(solution), solution.converged
+def _fit_fold(
+    run: Run,
+    problem: Problem,
+    split: Split,
+    penalty: Penalty,
+    stopping: Stopping,
+    alphas: Floats,
+    may_stop: bool,
+) -> tuple[_Fits, Floats]:
+    """The path on the training rows, and its held-out loss at its largest gamma."""
+    train, test = split
+    solver = PathSolver(problem.subset(train), penalty, stopping)
+    fits = _Fits(run.while_wanted(solver.walk(alphas, may_stop)))
+    return fits, fits.mean_loss(problem.subset(test), fits.gammas.max())
 
 
 def cross_validate(
@@ -98,40 +96,33 @@ def cross_validate(
     splits: Sequence[Split],
     criterion: str,
     n_jobs: int | None,
-) -> tuple[list[PenalizedSolution], Curve]:
-    """Return the path on all rows and its curve, as far as every fold got before saturating."""
-    settings = (penalty, stopping, alphas, may_stop)
-    path, *folds = run_jobs(
-        [(_walk, (problem, *settings))]
-        + [(_walk_fold, (problem, train, *settings)) for train, _ in splits],
-        n_jobs,
-        "Cross-validation",
-    )
-    length = min(map(len, [path, *folds]))
-    path, folds = path[:length], [fold[:length] for fold in folds]
-    fits = [_Coefficients([fit for fit, _ in fold], problem.p) for fold in folds]
+) -> Curve:
+    """Return the held-out loss, as far as every fold got before saturating."""
+    jobs = [(problem, split, penalty, stopping, alphas, may_stop) for split in splits]
+    paths, pilots = zip(*run_jobs(_fit_fold, jobs, n_jobs, "Cross-validation"), strict=True)
+    length = min(map(len, pilots))
     sizes = np.array([problem.shares[test].sum() for _, test in splits])
     sizes /= sizes.sum()
 
-    def fold_losses(gamma: float) -> Floats:
-        pairs = zip(fits, splits, strict=True)
-        return np.array([fit.mean_loss(problem.subset(test), gamma) for fit, (_, test) in pairs])
-
     gamma = math.inf
     if criterion == "robust":
-        gamma = _common_gamma(path, lambda gamma: sizes @ fold_losses(gamma))
-    losses = fold_losses(gamma)
+        pilot = np.argmin(sizes @ [loss[:length] for loss in pilots])
+        gamma = statistics.median_low(float(path.gammas[pilot]) for path in paths)
+    pairs = zip(paths, splits, strict=True)
+    losses = np.array(
+        [path.mean_loss(problem.subset(test), gamma)[:length] for path, (_, test) in pairs]
+    )
     mean = sizes @ losses
     std_error = np.sqrt(sizes @ (losses - mean) ** 2 / max(len(splits) - 1, 1))
-    unconverged = sum(not converged for fold in folds for _, converged in fold)
-    return path, Curve(alphas[:length], losses, mean, std_error, gamma, unconverged)
+    unconverged = sum(int((~path.converged[:length]).sum()) for path in paths)
+    return Curve(alphas[:length], losses, mean, std_error, gamma, unconverged)
 
 
 def information_criterion(problem: Problem, path: Sequence[PenalizedSolution], name: str) -> Floats:
     """n log(mean loss) + price * (non-zero coefficients), for each fit."""
     n = problem.n
-    fits = _Coefficients([_nonzero(solution) for solution in path], problem.p)
-    sizes = np.count_nonzero(fits.values, axis=1)
+    fits = _Fits(path)
+    sizes = np.count_sparse(fits.values, axis=1)
     # Wang, Kim and Li (2013), who also leave out models too large to judge.
     high_dimensional = max(math.log(math.log(max(n, 3))), 1) * math.log(max(problem.n_slopes, n))
     price = {"aic": 2.0, "bic": math.log(n), "hbic": high_dimensional}[name]
@@ -145,4 +136,4 @@ def information_criterion(problem: Problem, path: Sequence[PenalizedSolution], n
         values = n * np.log(loss) + price * sizes
         return np.where((name == "hbic") & (sizes > max(n / 2, sizes.min())), np.inf, values)
 
-    return score(_common_gamma(path, score))
+    return score(fits.gammas[np.argmin(score(fits.gammas.max()))])

@@ -2,7 +2,7 @@
 
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memmove
-from scipy.linalg.cython_blas cimport dsyrk, dtrsm, dtrsv
+from scipy.linalg.cython_blas cimport dsyrk
 from scipy.linalg.cython_lapack cimport dpotrf
 
 from retire._kernel cimport simd
@@ -11,7 +11,7 @@ from retire._kernel.columns import aligned_empty
 
 
 cdef class Cholesky:
-    """L is column-major: lower[c, r] holds L[r, c] for r >= c."""
+    """L is column-major: lower[c, r] holds L[r, c] for r >= c. The rest is scratch space."""
 
     cdef int reserve(self, Py_ssize_t size) except -1 nogil:
         cdef Py_ssize_t c
@@ -26,15 +26,19 @@ cdef class Cholesky:
         return 0
 
     cdef bint extend(self, Py_ssize_t count) noexcept nogil:
-        """Take in `count` new rows of H, already written below L. Return whether that worked."""
+        """Take in `count` columns of H, written above the diagonal. Return whether that worked."""
         cdef int old = self.size, new = count, stride = self.lower.shape[1], failed = 0
         cdef double one = 1, minus_one = -1
-        cdef double* below = &self.lower[0, old]
+        cdef double* above = &self.lower[old, 0]
         cdef double* corner = &self.lower[old, old]
+        cdef Py_ssize_t r, c
+        self.forward(above, count, stride)
+        for c in range(old + count):
+            for r in range(max(c + 1, old), old + count):
+                self.lower[c, r] = self.lower[r, c]
         if old > 0:
-            # below = below @ inv(L).T; corner -= below @ below.T
-            dtrsm("R", "L", "T", "N", &new, &old, &one, &self.lower[0, 0], &stride, below, &stride)
-            dsyrk("L", "N", &new, &old, &minus_one, below, &stride, &one, corner, &stride)
+            # corner -= above.T @ above
+            dsyrk("L", "T", &new, &old, &minus_one, above, &stride, &one, corner, &stride)
         dpotrf("L", &new, corner, &stride, &failed)
         if not failed:
             self.size += count
@@ -72,8 +76,43 @@ cdef class Cholesky:
         )
         return True
 
+    cdef void forward(self, double* vectors, Py_ssize_t count, Py_ssize_t stride) noexcept nogil:
+        """vector = inv(L) @ vector, for `count` vectors that lie `stride` apart.
+
+        BLAS would first copy L, which costs more than the few vectors do.
+        """
+        cdef simd.rt_in tails[4]
+        cdef double factors[4]
+        cdef Py_ssize_t first, last, k, c, r
+        cdef double* x
+        for first in range(0, self.size, 4):
+            last = min(first + 4, self.size)
+            for k in range(count):
+                x = vectors + k * stride
+                for c in range(first, last):
+                    x[c] /= self.lower[c, c]
+                    factors[c - first], tails[c - first] = -x[c], &self.lower[c, last]
+                    for r in range(c + 1, last):
+                        x[r] -= x[c] * self.lower[c, r]
+                if last < self.size:
+                    simd.accumulate_4(self.size - last, tails, factors, x + last)
+
+    cdef void backward(self, double* x) noexcept nogil:
+        """x = inv(L).T @ x"""
+        cdef simd.rt_in tails[4]
+        cdef double sums[4]
+        cdef Py_ssize_t first, last, c, r
+        for first in range((self.size - 1) // 4 * 4, -1, -4):
+            last = min(first + 4, self.size)
+            for c in range(4):
+                tails[c] = &self.lower[min(first + c, last - 1), last]
+            simd.dot_4(self.size - last, tails, x + last, sums)
+            for c in range(last - 1, first - 1, -1):
+                for r in range(c + 1, last):
+                    sums[c - first] += self.lower[c, r] * x[r]
+                x[c] = (x[c] - sums[c - first]) / self.lower[c, c]
+
     cdef void solve(self, double* vector) noexcept nogil:
         """vector = inv(H) @ vector"""
-        cdef int size = self.size, stride = self.lower.shape[1], step = 1
-        dtrsv("L", "N", "N", &size, &self.lower[0, 0], &stride, vector, &step)
-        dtrsv("L", "T", "N", &size, &self.lower[0, 0], &stride, vector, &step)
+        self.forward(vector, 1, 0)
+        self.backward(vector)

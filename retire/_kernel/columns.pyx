@@ -28,7 +28,7 @@ cdef class Columns:
     """The columns of exog[rows], as (x - center) / scale.
 
     They have unit mean square under `weights`, which sum to 1. They are centred if `constant` names
-    a column (else it is -1); that column becomes ones. Any other without variation becomes zeros,
+    a column (else it is -1); that column becomes 1 or -1. Any other without variation becomes zeros,
     with scale 0. `array` is the (p, n) view of the result.
     """
 
@@ -44,7 +44,7 @@ cdef class Columns:
         storage = aligned_empty(self.p, self.n)
         self.data, self.array = storage, storage[:, :self.n]
         self.center, self.scale = np.zeros(self.p), np.zeros(self.p)
-        cdef double[::1] center = self.center, scale = self.scale
+        self.centers, self.scales, self.constant = self.center, self.scale, constant
         cdef const Py_ssize_t* chosen = NULL
         if rows is not None:
             chosen = &rows[0]
@@ -53,8 +53,31 @@ cdef class Columns:
                 last = min(first + TILE, self.p)
                 self.gather(exog, chosen, first, last)
                 for j in range(first, last):
-                    center[j], scale[j] = self.normalize(j, &weights[0], 0 <= constant != j)
+                    self.centers[j], self.scales[j] = self.normalize(
+                        j, &weights[0], 0 <= constant != j
+                    )
                 first = last
+        if constant >= 0:
+            self.constant_value = exog[0 if rows is None else rows[0], constant]
+
+    def original_units(self, coef):
+        """Turn each row of (m, p) coefficients of these columns into those of exog."""
+        params = np.array(coef, dtype=float, order="C").reshape(-1, self.p)
+        cdef double[:, ::1] view = params
+        cdef Py_ssize_t k
+        for k in range(view.shape[0]):
+            self.restore_units(&view[k, 0], 0)
+        return params
+
+    cdef void restore_units(self, double* coef, double offset) noexcept nogil:
+        """The same in place for one row, whose fit is raised by `offset`."""
+        cdef Py_ssize_t j
+        for j in range(self.p):
+            if coef[j] != 0 and self.scales[j] > 0:
+                coef[j] /= self.scales[j]
+                offset -= coef[j] * self.centers[j]
+        if self.constant >= 0:
+            coef[self.constant] += offset / self.constant_value
 
     cdef void gather(
         self, const double[:, :] exog, const Py_ssize_t* rows, Py_ssize_t first, Py_ssize_t last

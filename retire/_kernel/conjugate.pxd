@@ -1,5 +1,8 @@
+cimport cython
+
 from retire._kernel.iterate cimport Iterate
 
+@cython.final
 cdef class ConjugateNewton:
     cdef Iterate point
     cdef Py_ssize_t count

@@ -12,10 +12,11 @@ cdef double MAX_RATIO = 30  # between one gamma and the next, so that each fit s
 cdef class GammaSearch:
     def __init__(self, double floor):
         self.floor = floor
+        self.usual_slope = -1  # outlives a restart: neighbouring problems are alike
         self.restart()
 
-    def guess(self, double gamma, double target, bint comparable):
-        return self.rough_step(gamma, target, comparable)
+    def guess(self, double gamma, double target):
+        return self.rough_step(gamma, target)
 
     def refine(self, double gamma, double target):
         return self.exact_step(gamma, target)
@@ -34,15 +35,13 @@ cdef class GammaSearch:
         self.last_gamma, self.last_gap = gamma, gap
         return slope
 
-    cdef double rough_step(self, double gamma, double target, bint comparable) noexcept nogil:
-        """Return a next gamma from unconverged residuals, which cannot bracket the root.
-
-        `comparable` says that gamma alone moved the residuals since the last guess.
-        """
+    cdef double rough_step(self, double gamma, double target) noexcept nogil:
+        """Return a next gamma from unconverged residuals, which cannot bracket the root."""
+        cdef bint is_first = self.last_gamma == 0
         cdef double slope = self.secant_slope(gamma, target - gamma)
-        if not (comparable and -20 < slope < -0.2):
-            slope = -1
-        return max(gamma - (target - gamma) / slope, gamma / 4, self.floor)
+        if not is_first and -8 < slope < -0.4:
+            self.usual_slope = slope
+        return max(gamma - (target - gamma) / self.usual_slope, gamma / 4, self.floor)
 
     cdef double exact_step(self, double gamma, double target) noexcept nogil:
         """Return the next gamma, given the rule's value at the exact fit for `gamma`."""

@@ -1,10 +1,13 @@
+cimport cython
+
 from retire._kernel.cholesky cimport Cholesky
 from retire._kernel.iterate cimport Iterate
 
+@cython.final
 cdef class ActiveHessian:
     cdef Iterate point
     cdef Cholesky factor
-    cdef Py_ssize_t count, edits
+    cdef Py_ssize_t count
     cdef Py_ssize_t[::1] members
     cdef unsigned char[::1] is_member
     cdef double damping
@@ -19,4 +22,6 @@ cdef class ActiveHessian:
     cdef bint apply_rows(
         self, const Py_ssize_t* rows, Py_ssize_t count, const double* wanted, double direction
     ) noexcept nogil
-    cdef void write_new_rows(self) noexcept nogil
+    cdef void write_new_columns(self) noexcept nogil
+    cdef void add_products(self, Py_ssize_t start, Py_ssize_t first, Py_ssize_t last) noexcept nogil
+    cdef inline const double* column(self, Py_ssize_t position) noexcept nogil

@@ -10,7 +10,6 @@ bias a solution, because gradients are exact.
 
 from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dgemm
 
 from retire._kernel cimport simd
 from retire._kernel.loss cimport HUBER
@@ -21,8 +20,8 @@ from retire._kernel.columns import aligned_empty
 
 cdef enum:
     BATCH = 16  # rows that share one pass over the factor
-    PANEL_ROWS = 512
-    PANEL_COLUMNS = 64
+    PANEL_ROWS = 1024
+    PANEL_COLUMNS = 48
 
 cdef double DAMPING = 1e-10
 cdef double SMOOTH_SLACK = 0.05  # smooth losses move every row's curvature: ignore small moves
@@ -41,12 +40,11 @@ cdef class ActiveHessian:
         self.is_member = np.zeros(point.p, dtype=np.uint8)
         self.curvature, self.ridge = np.zeros(point.n), np.zeros(point.p)
         self.block = aligned_empty(BATCH, max_size)
-        self.panel = aligned_empty(2 * PANEL_COLUMNS, min(point.n, PANEL_ROWS))
+        self.panel = aligned_empty(PANEL_COLUMNS, min(point.n, PANEL_ROWS))
 
     cdef void add(self, Py_ssize_t j) noexcept nogil:
         self.members[self.count], self.is_member[j] = j, True
         self.count += 1
-        self.edits += 1
 
     cdef void drop(self, Py_ssize_t position) noexcept nogil:
         cdef Py_ssize_t a
@@ -54,7 +52,6 @@ cdef class ActiveHessian:
             self.factor.remove(position)
         self.is_member[self.members[position]] = False
         self.count -= 1
-        self.edits += 1
         for a in range(position, self.count):
             self.members[a] = self.members[a + 1]
 
@@ -68,7 +65,7 @@ cdef class ActiveHessian:
         while self.factor.size < self.count:
             if self.factor.size == 0:
                 memcpy(&self.curvature[0], wanted, self.point.n * sizeof(double))
-            self.write_new_rows()
+            self.write_new_columns()
             if self.factor.extend(self.count - self.factor.size):
                 break
             if self.factor.size == 0:
@@ -89,7 +86,6 @@ cdef class ActiveHessian:
                 return False
         for i in range(self.point.n):
             changed += shift(self.curvature[i], wanted[i], slack) != 0
-        self.edits += changed
         if changed == 0:
             return True
         # Processor cycles per column, roughly.
@@ -122,7 +118,7 @@ cdef class ActiveHessian:
             self.curvature[rows[b]] = wanted[rows[b]]
         for a in range(self.factor.size):
             for b in range(count):
-                self.block[b, a] = roots[b] * self.point.columns.data[self.members[a], rows[b]]
+                self.block[b, a] = roots[b] * self.column(a)[rows[b]]
         for a in range(self.factor.size):
             for b in range(count):
                 if direction > 0:
@@ -131,49 +127,44 @@ cdef class ActiveHessian:
                     return False
         return True
 
-    cdef void write_new_rows(self) noexcept nogil:
-        """Write H's rows for the waiting members below the factor."""
-        cdef Py_ssize_t a, j, old = self.factor.size, start = 0, first
-        for a in range(self.count):
-            memset(&self.factor.lower[a, old], 0, (self.count - old) * sizeof(double))
+    cdef void write_new_columns(self) noexcept nogil:
+        """Write H's columns for the waiting members, down to the diagonal."""
+        cdef Py_ssize_t a, j, start = 0, first
+        for a in range(self.factor.size, self.count):
+            j = self.members[a]
+            memset(&self.factor.lower[a, 0], 0, a * sizeof(double))
+            self.ridge[j] = self.point.l2[j]
+            self.factor.lower[a, a] = self.ridge[j] + self.damping
         while start < self.point.n:
-            first = old
+            first = self.factor.size
             while first < self.count:
-                add_products(self, start, first)
+                self.add_products(start, first, min(first + PANEL_COLUMNS, self.count))
                 first += PANEL_COLUMNS
             start += PANEL_ROWS
-        for a in range(old, self.count):
-            j = self.members[a]
-            self.ridge[j] = self.point.l2[j]
-            self.factor.lower[a, a] += self.ridge[j] + self.damping
 
+    cdef void add_products(self, Py_ssize_t start, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+        """Add one panel of data rows to H's columns `first` to `last`.
 
-cdef void add_products(ActiveHessian self, Py_ssize_t start, Py_ssize_t first) noexcept nogil:
-    """Add one panel of data rows to H's rows from `first` on.
-
-    Members lie scattered in the design, so BLAS gets them through two small contiguous panels.
-    """
-    cdef int rows = min(self.point.n - start, PANEL_ROWS)
-    cdef int new = min(self.count - first, PANEL_COLUMNS), others
-    cdef int panel_stride = self.panel.shape[1], stride = self.factor.lower.shape[1]
-    cdef double one = 1
-    cdef Py_ssize_t a, done = 0
-    for a in range(new):
-        simd.multiply(
-            rows, &self.point.columns.data[self.members[first + a], start],
-            &self.curvature[start], &self.panel[a, 0],
-        )
-    while done < first + new:
-        others = min(first + new - done, PANEL_COLUMNS)
-        for a in range(others):
-            memcpy(
-                &self.panel[PANEL_COLUMNS + a, 0],
-                &self.point.columns.data[self.members[done + a], start], rows * sizeof(double),
+        The members lie scattered in the design, and BLAS would need them copied together.
+        """
+        cdef Py_ssize_t rows = min(self.point.n - start, PANEL_ROWS), a, b, i, k
+        cdef simd.rt_in weighted[3]
+        cdef simd.rt_in plain[4]
+        cdef double sums[12]
+        for a in range(first, last):
+            simd.multiply(
+                rows, self.column(a) + start, &self.curvature[start], &self.panel[a - first, 0]
             )
-        # H[first:, done:] += weighted panel @ plain panel.T
-        dgemm(
-            "T", "N", &new, &others, &rows, &one, &self.panel[0, 0], &panel_stride,
-            &self.panel[PANEL_COLUMNS, 0], &panel_stride, &one,
-            &self.factor.lower[done, first], &stride,
-        )
-        done += others
+        for b in range(0, last, 4):
+            for k in range(4):
+                plain[k] = self.column(min(b + k, last - 1)) + start
+            for a in range(max(first, b), last, 3):
+                for i in range(3):
+                    weighted[i] = &self.panel[min(a + i, last - 1) - first, 0]
+                simd.dot_3x4(rows, weighted, plain, sums)
+                for i in range(min(3, last - a)):
+                    for k in range(min(4, a + i - b + 1)):
+                        self.factor.lower[a + i, b + k] += sums[4 * i + k]
+
+    cdef inline const double* column(self, Py_ssize_t position) noexcept nogil:
+        return &self.point.columns.data[self.members[position], 0]

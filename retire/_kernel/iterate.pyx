@@ -3,7 +3,7 @@
     sum(weights * L(response - coef @ columns)) + sum(l1 * abs(coef) + l2 * coef^2 / 2).
 """
 
-from libc.math cimport copysign, fabs, sqrt
+from libc.math cimport sqrt
 
 from retire._kernel cimport simd
 from retire._kernel.linesearch cimport Line, search_line
@@ -28,7 +28,7 @@ cdef class Iterate:
         self.response, self.weights = response, weights
         self.loss = Loss(kind, tau, gamma)
         self.resid, self.score, self.change, self.scratch = aligned_empty(4, self.n)
-        self.coef, self.pull, self.move = np.zeros((3, self.p))
+        self.l1, self.l2, self.coef, self.pull, self.move = np.zeros((5, self.p))
         self.working = np.arange(self.p, dtype=np.intp)
 
     cdef void reset_resid(self) noexcept nogil:
@@ -45,20 +45,6 @@ cdef class Iterate:
     cdef void weighted_curvature(self, double* out) noexcept nogil:
         fill_curvature(self.loss, self.n, &self.resid[0], out)
         simd.multiply(self.n, out, &self.weights[0], out)
-
-    cdef double side(self, Py_ssize_t j) noexcept nogil:
-        """The sign that coefficient j has, or would take on leaving zero."""
-        return copysign(1, self.coef[j] if self.coef[j] != 0 else self.pull[j])
-
-    cdef double net_pull(self, Py_ssize_t j) noexcept nogil:
-        """Minus the objective's derivative in coefficient j, on that side of zero."""
-        return self.pull[j] - self.l2[j] * self.coef[j] - self.l1[j] * self.side(j)
-
-    cdef double violation(self, Py_ssize_t j) noexcept nogil:
-        """The distance from column j's optimality condition; negative if it holds with room."""
-        if self.coef[j] == 0:
-            return fabs(self.pull[j]) - self.l1[j]
-        return fabs(self.net_pull(j))
 
     cdef double advance(
         self, const Py_ssize_t* which, Py_ssize_t count, const double* change

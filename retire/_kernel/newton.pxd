@@ -1,6 +1,9 @@
+cimport cython
+
 from retire._kernel.hessian cimport ActiveHessian
 from retire._kernel.iterate cimport Iterate
 
+@cython.final
 cdef class ActiveSetNewton:
     cdef Iterate point
     cdef ActiveHessian hessian

@@ -25,7 +25,6 @@ cdef class ActiveSetNewton:
     cdef double step(self, double threshold) except -1 nogil:
         """Take a step and return its length. Violations up to `threshold` count as none."""
         cdef Py_ssize_t a, count
-        self.hessian.edits = 0
         self.choose_members(self.entry_bar(threshold))
         count = self.hessian.count
         if count == 0:

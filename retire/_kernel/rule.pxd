@@ -1,3 +1,6 @@
+cimport cython
+
+@cython.final
 cdef class GammaRule:
     cdef readonly double floor
     cdef bint raised

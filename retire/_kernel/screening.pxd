@@ -1,5 +1,8 @@
+cimport cython
+
 from retire._kernel.iterate cimport Iterate
 
+@cython.final
 cdef class Screen:
     cdef Iterate point
     cdef Py_ssize_t n_outside

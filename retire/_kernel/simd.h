@@ -104,6 +104,21 @@ RT_LOOP void rt_dot_4(ptrdiff_t n, const rt_in *x, rt_in v, double *out) {
     out[0] = s0, out[1] = s1, out[2] = s2, out[3] = s3;
 }
 
+/* out[4 a + b] = v[a] @ x[b] for three vectors v and four x: twelve sums fit AVX2's registers */
+RT_LOOP void rt_dot_3x4(ptrdiff_t n, const rt_in *v, const rt_in *x, double *out) {
+    rt_in u = v[0], w = v[1], z = v[2], x0 = x[0], x1 = x[1], x2 = x[2], x3 = x[3];
+    double u0 = 0, u1 = 0, u2 = 0, u3 = 0, w0 = 0, w1 = 0, w2 = 0, w3 = 0;
+    double z0 = 0, z1 = 0, z2 = 0, z3 = 0;
+#pragma omp simd reduction(+ : u0, u1, u2, u3, w0, w1, w2, w3, z0, z1, z2, z3)
+    for (ptrdiff_t i = 0; i < n; i++) {
+        u0 += u[i] * x0[i], u1 += u[i] * x1[i], u2 += u[i] * x2[i], u3 += u[i] * x3[i];
+        w0 += w[i] * x0[i], w1 += w[i] * x1[i], w2 += w[i] * x2[i], w3 += w[i] * x3[i];
+        z0 += z[i] * x0[i], z1 += z[i] * x1[i], z2 += z[i] * x2[i], z3 += z[i] * x3[i];
+    }
+    out[0] = u0, out[1] = u1, out[2] = u2, out[3] = u3, out[4] = w0, out[5] = w1;
+    out[6] = w2, out[7] = w3, out[8] = z0, out[9] = z1, out[10] = z2, out[11] = z3;
+}
+
 /* out += a @ x for four vectors x, writing out once */
 RT_LOOP void rt_accumulate_4(ptrdiff_t n, const rt_in *x, rt_in a, double *out) {
     rt_in x0 = x[0], x1 = x[1], x2 = x[2], x3 = x[3];

@@ -11,6 +11,7 @@ cdef extern from "simd.h" nogil:
     void huber_curvature "rt_huber_curvature"(
         Py_ssize_t n, rt_in r, double tau, double gamma, double* out)
     void dot_4 "rt_dot_4"(Py_ssize_t n, rt_in* x, rt_in v, double* out)
+    void dot_3x4 "rt_dot_3x4"(Py_ssize_t n, rt_in* v, rt_in* x, double* out)
     void accumulate_4 "rt_accumulate_4"(Py_ssize_t n, rt_in* x, rt_in a, double* out)
     void rotate "rt_rotate"(Py_ssize_t n, double* column, double* x, double c, double s)
     void rotate_back "rt_rotate_back"(Py_ssize_t n, double* column, double* x, double c, double s)

@@ -29,7 +29,7 @@ class RegularizationPath(Storable):
     gammas, converged, kkt_residuals, n_iter : ndarray
         Each fit's gamma, verdict, KKT residual and iterations.
     stopped_early : bool
-        Whether the default grid ended because the fit saturated, with nearly a term per row.
+        Whether the default grid ended because the fit saturated.
     """
 
     def __init__(

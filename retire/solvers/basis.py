@@ -116,7 +116,7 @@ def _orthonormal_basis(problem: Problem) -> Basis:
     inverse = linalg.solve_triangular(triangle, np.eye(problem.p))
     for block in row_blocks(problem.n, problem.p):
         matrix[block] = matrix[block] @ inverse
-    transform = problem.unstandardize(columns, inverse.T, 0).T
+    transform = columns.original_units(inverse.T).T
     return Basis(
         matrix,
         transform,

@@ -16,8 +16,6 @@ _REDUCTION = 1e-6  # of the gradient, per run
 
 
 class BFGS:
-    only_gamma_moved = False
-
     def __init__(self, point: Point) -> None:
         self._point = point
 

@@ -21,7 +21,6 @@ class Newton:
         self._curvature = np.full(len(point.resid), common)
         self._hessian = common * point.basis.gram
         self._is_cold = not point.coef.any()
-        self.only_gamma_moved = False
 
     def step(self, budget: int, tol: float) -> tuple[float, int]:
         """Take one step. Return its length and the iterations that it used."""
@@ -42,7 +41,6 @@ class Newton:
             rows = np.flatnonzero(curvature != self._curvature)
         else:
             rows = np.flatnonzero(np.abs(curvature - self._curvature) > _SMOOTH_SLACK * curvature)
-        self.only_gamma_moved = len(rows) == 0
         if 2 * len(rows) > len(curvature):
             self._hessian = weighted_gram(matrix, shares * curvature)
             self._curvature = curvature

@@ -2,18 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from retire._reweight import Reweighter
 from retire._solver import Solver
 from retire._typing import Floats
-from retire.penalties import Penalty
+from retire.penalties import PENALTIES, Penalty
 from retire.solvers.duplicates import redundant_columns
 from retire.solvers.problem import Problem, Solution, Stopping
 
 DEFAULT_TOL = 1e-6
 DEFAULT_MAXITER = 10_000
-SATURATION = 0.9  # selected terms per row at which a default grid ends
+# Terms per row at which a default grid ends. A concave penalty lets large coefficients go free, and
+# past one half they can interpolate most rows: the residuals' median, and with it gamma, then fails.
+_L1_SATURATION, _CONCAVE_SATURATION = 0.9, 0.5
+_FEW_TERMS = 30  # a fit this small is too cheap to be worth skipping
 _HELD_AT_ZERO = 1e300  # an l1 weight that no gradient reaches, yet is still scanned
 _MIN_L1_SHARE = 1e-3  # no alpha zeroes a ridge fit, so its grid starts as if it had this much l1
 
@@ -27,45 +32,52 @@ class PenalizedSolution(Solution):
 
 
 class PathSolver:
-    """Fits one alpha after another, each starting from the last.
-
-    Each reweighting step has its own kernel, because its solution lies closer to that step's at the
-    previous alpha than to the previous step's.
-    """
+    """Fits one alpha after another, each starting from the last."""
 
     def __init__(self, problem: Problem, penalty: Penalty, stopping: Stopping) -> None:
         self._problem, self._penalty, self._stopping = problem, penalty, stopping
-        self._columns = columns = problem.standardized()
+        columns = problem.standardized()
         varies = columns.scale > 0
         # The penalty sees coef * unit, where coef belongs to a standardised column.
-        self._unit = np.ones(problem.p)
+        unit = np.ones(problem.p)
         if not penalty.standardize:
-            self._unit[varies] = 1 / columns.scale[varies]
+            unit[varies] = 1 / columns.scale[varies]
         weights = penalty.weights.copy()
         if problem.constant >= 0:
             weights[problem.constant] = 0
-        self._l1_weights = weights * penalty.l1_share
-        self._l2_weights = weights * (1 - penalty.l1_share) * self._unit**2
-        self._barred = np.where(varies, 0, np.inf)
-        without_ridge = varies & (self._l2_weights == 0)
-        self._barred[redundant_columns(columns.array, without_ridge, weights * self._unit)] = np.inf
+        l2_weights = weights * (1 - penalty.l1_share) * unit**2
+        barred = np.where(varies, 0, np.inf)
+        barred[redundant_columns(columns.array, varies & (l2_weights == 0), weights * unit)] = (
+            np.inf
+        )
 
-        self._first_gamma, self._rule = problem.tuning()
-        self._kernels = [problem.kernel(columns, self._first_gamma, self._rule)]
-        self._warm_steps = 1
-        self.alpha_max = self._fit_null(weights)
+        gamma, rule = problem.tuning()
+        first_step = problem.kernel(columns, gamma, rule)
+        self.alpha_max = self._fit_null(first_step, weights * unit, barred)
+        self._reweighter = Reweighter(
+            first_step,
+            partial(problem.kernel, columns, gamma, rule),
+            PENALTIES.index(penalty.name),
+            penalty.concavity or 0.0,
+            penalty.n_steps,
+            weights * penalty.l1_share,
+            l2_weights,
+            unit,
+            barred,
+            problem.offset,
+            gamma,
+        )
 
-    def _fit_null(self, weights: Floats) -> float:
+    def _fit_null(self, kernel: Solver, cost: Floats, barred: Floats) -> float:
         """Fit the unpenalised terms alone, and return the smallest alpha that leaves it so."""
-        kernel = self._kernels[0]
-        l1 = np.where(weights > 0, _HELD_AT_ZERO, 0) + self._barred
+        l1 = np.where(cost > 0, _HELD_AT_ZERO, 0) + barred
         tol = min(self._stopping.tol, 1e-10)
         kernel.solve(l1, np.zeros(len(l1)), tol, tol, DEFAULT_MAXITER)
         held = l1 == _HELD_AT_ZERO
-        if kernel.exact or not kernel.pull[held].any():
+        pull = np.abs(kernel.pull[held])
+        if kernel.exact or not pull.any():
             return 1.0  # every alpha gives the same fit
-        largest = np.max(np.abs(kernel.pull[held]) / (weights * self._unit)[held])
-        return float(largest) / (self._penalty.l1_share or _MIN_L1_SHARE)
+        return float(np.max(pull / cost[held])) / (self._penalty.l1_share or _MIN_L1_SHARE)
 
     def default_grid(self, n_alphas: int, min_ratio: float | None) -> Floats:
         if min_ratio is None:
@@ -73,55 +85,16 @@ class PathSolver:
         return self.alpha_max * np.geomspace(1, min_ratio, n_alphas)
 
     def fit(self, alpha: float) -> PenalizedSolution:
-        level, l2 = alpha * self._l1_weights, alpha * self._l2_weights
-        coefs = np.empty((self._penalty.n_steps, self._problem.p))
-        used: list[Solver] = []
-        slope = level
-        for step in range(len(coefs)):
-            if step > 0:
-                previous = slope
-                slope = self._penalty.slope(np.abs(coefs[step - 1]) * self._unit, level)
-                if np.array_equal(slope, previous):
-                    coefs[step:] = coefs[step - 1]
-                    break
-            used.append(self._solve_step(step, slope * self._unit + self._barred, l2))
-            coefs[step] = used[-1].coef
-        self._warm_steps = len(used)
-        steps = self._problem.unstandardize(self._columns, coefs, self._problem.offset)
-        return PenalizedSolution(
-            params=steps[-1],
-            gamma=used[-1].gamma,
-            converged=all(kernel.converged for kernel in used),
-            n_iter=sum(kernel.n_iter for kernel in used),
-            kkt_residual=used[-1].kkt_residual,
-            collapsed=any(kernel.collapsed for kernel in used),
-            exact=used[-1].exact,
-            alpha=alpha,
-            steps=steps,
-        )
-
-    def _solve_step(self, step: int, l1: Floats, l2: Floats) -> Solver:
-        if step == len(self._kernels):
-            self._kernels.append(self._problem.kernel(self._columns, self._first_gamma, self._rule))
-        kernel = self._kernels[step]
-        if step >= self._warm_steps:
-            source = self._kernels[step - 1]
-            kernel.start_at(source.coef, source.gamma, source.pull)
-        if self._rule is not None and kernel.gamma <= 2 * self._rule.floor:
-            kernel.start_at(kernel.coef, self._first_gamma)  # a collapsed gamma would stay so
         tol = self._stopping.tol
-        kernel.solve(l1, l2, tol, min(10 * tol, 5e-5), self._stopping.maxiter)
-        return kernel
+        answer = self._reweighter.fit(alpha, tol, min(10 * tol, 5e-5), self._stopping.maxiter)
+        return PenalizedSolution(alpha=alpha, params=answer["steps"][-1], **answer)
 
     def walk(self, alphas: Floats, may_stop: bool = False) -> Iterator[PenalizedSolution]:
         """Fit descending alphas. With `may_stop`, end after the first saturated fit."""
-        for alpha in alphas:
-            solution = self.fit(float(alpha))
-            yield solution
-            if may_stop and self._is_saturated(solution):
+        n, penalty = self._problem.n, self._penalty
+        may_stop = may_stop and self._problem.p >= n and penalty.l1_share == 1
+        capacity = n * (_L1_SATURATION if penalty.n_steps == 1 else _CONCAVE_SATURATION)
+        for alpha in alphas.tolist():
+            yield self.fit(alpha)
+            if may_stop and self._reweighter.n_nonzero > max(capacity, min(n - 1, _FEW_TERMS)):
                 return
-
-    def _is_saturated(self, solution: PenalizedSolution) -> bool:
-        n, p = self._problem.n, self._problem.p
-        can_interpolate = p >= n and self._penalty.l1_share == 1
-        return can_interpolate and np.count_nonzero(solution.steps[0]) >= SATURATION * n

@@ -127,13 +127,6 @@ class Problem:
             sweeps_per_newton,
         )
 
-    def unstandardize(self, columns: Columns, coef: Floats, offset: float) -> Floats:
-        """Turn (..., p) coefficients of standardised columns into those of `exog`."""
-        params = coef / np.where(columns.scale > 0, columns.scale, 1)
-        if self.constant >= 0:
-            params[..., self.constant] += (offset - params @ columns.center) / self.constant_value
-        return params
-
 
 @dataclass(frozen=True)
 class Stopping:

@@ -55,14 +55,14 @@ class _Tuner:
         slack = self._tol * point.gamma + (point.rounding if self.target > floor else 0)
         return abs(max(self.target, floor) - point.gamma) <= slack
 
-    def follow(self, length: float, only_gamma_moved: bool) -> None:
-        """Let gamma follow the first full steps, which usually settles it along with them."""
+    def follow(self, length: float) -> None:
+        """Let gamma follow the first steps, which usually settles it along with them."""
         self._target = None
-        if length == 1 and not self._refinements and self._guesses < _MAX_GUESSES:
+        if length > 0.5 and not self._refinements and self._guesses < _MAX_GUESSES:
             self._guesses += 1
             if not self.is_settled:
                 point = self._point
-                point.gamma = self._search.guess(point.gamma, self.target, only_gamma_moved)
+                point.gamma = self._search.guess(point.gamma, self.target)
 
     def refine(self) -> bool:
         """At the solution for the current gamma, move gamma if it must. Return whether it did."""
@@ -151,7 +151,7 @@ def _iterate(point: Point, stepper: Newton | BFGS, tuner: _Tuner | None, stoppin
             length, used = stepper.step(stopping.maxiter - n_iter, stopping.tol)
             n_iter, stalled = n_iter + used, length == 0
             if tuner:
-                tuner.follow(length, stepper.only_gamma_moved)
+                tuner.follow(length)
         elif tuner and tuner.refine():
             stalled = False
         else:

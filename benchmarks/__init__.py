@@ -1,0 +1,1 @@
+"""Speed, memory and statistical studies. docs/contributing.md lists the commands."""

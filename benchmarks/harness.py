@@ -1,0 +1,74 @@
+"""Times contenders side by side, and measures how well each solved its own problem."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from retire.report.markup import as_markdown
+
+OUTPUT = Path("build/benchmarks")
+SLOW, VERY_SLOW = 3.0, 10.0  # seconds; such contenders are timed three times, or once
+
+
+class Unavailable(Exception):
+    """A peer is not installed."""
+
+
+@dataclass
+class Contender:
+    """`run` does the work that is timed, and `kkt` judges what it returned."""
+
+    name: str
+    run: Callable[[], Any]
+    kkt: Callable[[Any], float]
+    clock: Callable[[Any], float] | None = None  # for a peer that times itself in another process
+
+    def timed(self):
+        start = time.perf_counter()
+        answer = self.run()
+        elapsed = time.perf_counter() - start
+        return (self.clock(answer) if self.clock else elapsed), answer
+
+
+def race(contenders, rounds):
+    """Median seconds and KKT residual by name. Taking turns spreads the machine's noise evenly."""
+    answers = {contender.name: contender.timed()[1] for contender in contenders}  # warm-up
+    times = {contender.name: [] for contender in contenders}
+    for _ in range(rounds):
+        for contender in contenders:
+            done = times[contender.name]
+            if not done or done[0] < (VERY_SLOW if len(done) < 3 else SLOW):
+                done.append(contender.timed()[0])
+    return {c.name: (statistics.median(times[c.name]), c.kkt(answers[c.name])) for c in contenders}
+
+
+def huber_score(resid, tau=0.5, gamma=np.inf):
+    return np.abs(tau - (resid < 0)) * resid.clip(-gamma, gamma)
+
+
+def kkt_residual(exog, score, params, l1=0.0):
+    """retire's definition for any loss's scores. The first column is the constant."""
+    centred = exog[:, 1:] - exog[:, 1:].mean(axis=0)
+    pull, slopes = score @ centred / len(score), params[1:]
+    violation = np.where(slopes == 0, np.abs(pull) - l1, np.abs(pull - l1 * np.sign(slopes)))
+    worst = max(np.max(violation / centred.std(axis=0)), abs(score.mean()))
+    return worst / np.sqrt(np.mean(score**2))
+
+
+def hardware():
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    models = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    processor = models[0] if models else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def print_table(header, rows):
+    print(as_markdown([header, *([str(cell) for cell in row] for row in rows)]), "\n", flush=True)

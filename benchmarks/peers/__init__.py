@@ -1,0 +1,1 @@
+"""One adapter per solver. Each returns a `Contender`, or raises `Unavailable`."""

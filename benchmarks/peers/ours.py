@@ -1,0 +1,60 @@
+"""retire through its public array interface, with defaults, model construction included."""
+
+import numpy as np
+
+from benchmarks.harness import Contender, huber_score, kkt_residual
+from retire import RetireModel
+
+
+def _penalized_kkt(exog, endog, fit, standardize=True):
+    scale = exog[:, 1:].std(axis=0) if standardize else 1
+    l1 = fit.alpha
+    if fit.penalty == "scad":
+        size = np.abs(fit.step_params[-2, 1:]) * scale
+        l1 = np.clip((3.7 * fit.alpha - size) / 2.7, 0, fit.alpha)
+    score = huber_score(endog - exog @ fit.params, fit.tau, fit.gamma)
+    return kkt_residual(exog, score, fit.params, l1 * scale)
+
+
+def path(exog, endog, tau):
+    def kkt(fits):
+        assert len(fits) == 50, "the peers fit 50 alphas, so this must too"
+        return max(_penalized_kkt(exog, endog, fits.at(alpha)) for alpha in fits.alphas)
+
+    return Contender(
+        f"retire, tau {tau}",
+        lambda: RetireModel(endog, exog, tau).fit_path(penalty="l1", alpha_min_ratio=0.01),
+        kkt,
+    )
+
+
+def cv(exog, endog, tau, penalty, n_jobs=1):
+    def kkt(fit):
+        assert len(fit.cv.alphas) == 50, "the peers fit 50 alphas, so this must too"
+        return _penalized_kkt(exog, endog, fit)
+
+    return Contender(
+        f"retire {penalty}, tau {tau}" + (f", {n_jobs} cores" if n_jobs > 1 else ""),
+        lambda: RetireModel(endog, exog, tau).fit_cv(penalty=penalty, n_jobs=n_jobs),
+        kkt,
+    )
+
+
+def fit(exog, endog, tau):
+    def run():
+        results = RetireModel(endog, exog, tau).fit()
+        return results, results.bse
+
+    def kkt(answer):
+        results = answer[0]
+        return kkt_residual(exog, huber_score(results.resid, tau, results.gamma), results.params)
+
+    return Contender(f"retire, tau {tau}", run, kkt)
+
+
+def scad(exog, endog, tau, alpha):
+    return Contender(
+        f"retire, tau {tau}",
+        lambda: RetireModel(endog, exog, tau).fit_regularized(alpha, standardize=False),
+        lambda results: _penalized_kkt(exog, endog, results, standardize=False),
+    )

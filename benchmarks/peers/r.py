@@ -1,0 +1,104 @@
+"""R's glmnet and conquer, at their defaults, timed inside one long-lived R process."""
+
+import atexit
+import os
+import shutil
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+from benchmarks.harness import Contender, Unavailable, kkt_residual
+
+
+class _Session:
+    def __init__(self):
+        self._folder = tempfile.TemporaryDirectory()
+        self._file = Path(self._folder.name, "values")
+        self._process = subprocess.Popen(
+            ["Rscript", Path(__file__).with_name("session.R"), self._file],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+        )
+        atexit.register(self._process.communicate)
+
+    def evaluate(self, expression):
+        print(expression, file=self._process.stdin, flush=True)
+        return float(self._process.stdout.readline()), np.fromfile(self._file)
+
+    def load(self, exog, endog):
+        np.column_stack([endog, exog[:, 1:]]).T.tofile(self._file)
+        self.evaluate(
+            f'D <- matrix(readBin("{self._file.as_posix()}", "double", {exog.size}), {len(exog)}); '
+            "y <- D[, 1]; X <- D[, -1]; 0"
+        )
+
+
+_session = cache(_Session)
+
+
+def _contender(name, package, exog, endog, call, values, kkt):
+    if shutil.which("Rscript") is None:
+        raise Unavailable(f"{package} needs R, which is not installed")
+    session = _session()
+    if not session.evaluate(f"suppressMessages(require({package}, quietly = TRUE))")[1][0]:
+        raise Unavailable(f"R's {package} is not installed (Debian: r-cran-{package})")
+    session.load(exog, endog)
+    return Contender(
+        name,
+        lambda: session.evaluate(f"fit_{package} <- {call}; 0"),
+        lambda _: kkt(session.evaluate(f"with(list(fit = fit_{package}), c({values}))")[1]),
+        clock=lambda answer: answer[0],
+    )
+
+
+def _worst(exog, values, score, scale):
+    """`values` has, for each alpha, that alpha and then the coefficients."""
+    rows = values.reshape(-1, exog.shape[1] + 1)
+    return max(kkt_residual(exog, score(row[1:]), row[1:], row[0] * scale) for row in rows)
+
+
+def _glmnet(name, exog, endog, values):
+    def kkt(found):
+        return _worst(exog, found, lambda b: endog - exog @ b, exog[:, 1:].std(axis=0))
+
+    call = f"{name}(X, y, nlambda = 50, lambda.min.ratio = 0.01)"
+    return _contender(name, "glmnet", exog, endog, call, values, kkt)
+
+
+def glmnet_path(exog, endog):
+    return _glmnet("glmnet", exog, endog, "rbind(fit$lambda, as.matrix(coef(fit)))")
+
+
+def glmnet_cv(exog, endog):
+    return _glmnet("cv.glmnet", exog, endog, 'fit$lambda.min, as.matrix(coef(fit, "lambda.min"))')
+
+
+def conquer_fit(exog, endog, tau):
+    def kkt(found):
+        bandwidth, params = found[0], found[1:]
+        return kkt_residual(exog, tau - stats.norm.cdf((exog @ params - endog) / bandwidth), params)
+
+    call = f"conquer(X, y, tau = {tau})"
+    values = "fit$bandwidth, fit$coeff"
+    return _contender("conquer (no errors)", "conquer", exog, endog, call, values, kkt)
+
+
+def conquer_path(exog, endog):
+    centred = exog[:, 1:] - exog[:, 1:].mean(axis=0)
+    scale = centred.std(axis=0, ddof=1)
+    largest = np.max(np.abs((0.5 - (endog < np.median(endog))) @ centred) / scale) / len(endog)
+
+    def kkt(found):
+        return _worst(
+            exog, found[1:], lambda b: 0.5 - stats.norm.cdf((exog @ b - endog) / found[0]), scale
+        )
+
+    call = f"conquer.reg(X, y, lambda = {largest} * 0.01^(49:0 / 49))"
+    values = "fit$bandwidth, rbind(fit$lambda, fit$coeff)"
+    return _contender("conquer", "conquer", exog, endog, call, values, kkt)

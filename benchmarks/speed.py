@@ -1,0 +1,104 @@
+"""retire against its peers: python -m benchmarks.speed [case ...]"""
+
+import argparse
+import warnings
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import retire
+from benchmarks.harness import Unavailable, hardware, print_table, race
+from benchmarks.peers import ours, r, skglm, sklearn, statsmodels
+from examples import jtpa, malnutrition
+
+LEVELS = (0.5, 0.8)
+
+
+def _simulated(n, d):
+    exog, endog, _ = retire.datasets.make_sparse_regression(n, d, noise="t", random_state=0)
+    return np.ascontiguousarray(exog), endog
+
+
+def _arrays(formula, data):
+    model = retire.RetireModel.from_formula(formula, data)
+    return np.ascontiguousarray(model.exog), model.endog
+
+
+_OUR_PATHS = [partial(ours.path, tau=tau) for tau in LEVELS]
+_PEER_PATHS = [skglm.path, r.glmnet_path, sklearn.path, r.conquer_path]
+_OUR_CV = [
+    partial(ours.cv, tau=tau, penalty=penalty, n_jobs=n_jobs)
+    for tau in LEVELS
+    for penalty, n_jobs in (("l1", 1), ("scad", 1), ("l1", 2), ("scad", 2))
+]
+
+
+def _fits(tau):
+    peers = [statsmodels.ols_hc0, statsmodels.rlm]
+    levelled = (ours.fit, r.conquer_fit, statsmodels.quantreg)
+    first, *others = (partial(adapter, tau=tau) for adapter in levelled)
+    return [first, *peers, *others]
+
+
+# name: (data, adapters, the contender that ratios refer to, rounds)
+CASES = {
+    "path-400x500": (lambda: _simulated(400, 500), _OUR_PATHS + _PEER_PATHS, "glmnet", 15),
+    "path-1000x5000": (lambda: _simulated(1000, 5000), _OUR_PATHS + _PEER_PATHS, "glmnet", 9),
+    "cv-400x500": (
+        lambda: _simulated(400, 500),
+        [*_OUR_CV, r.glmnet_cv, sklearn.cv],
+        "cv.glmnet",
+        9,
+    ),
+    "fit-200000x50": (lambda: _simulated(200_000, 49), _fits(0.8), "OLS with HC0", 9),
+    "jtpa": (
+        lambda: _arrays(jtpa.FORMULA, retire.datasets.fetch_jtpa()),
+        _fits(0.9),
+        "OLS with HC0",
+        41,
+    ),
+    "india": (
+        lambda: _arrays(malnutrition.FORMULA, malnutrition.load()),
+        [partial(ours.scad, tau=tau, alpha=0.035) for tau in (0.1, 0.5, 0.9)] + [statsmodels.ols],
+        "OLS",
+        9,
+    ),
+}
+
+
+def run_case(name):
+    load, adapters, reference, rounds = CASES[name]
+    print(f"### {name}\n")
+    try:
+        exog, endog = load()
+    except OSError as error:
+        print(f"Skipped: {error}\n")
+        return
+    contenders = []
+    for adapter in adapters:
+        try:
+            contenders.append(adapter(exog, endog))
+        except Unavailable as error:
+            print(f"Skipped: {error}.\n")
+    found = race(contenders, rounds)
+    unit = found.get(reference, [np.nan])[0]
+    rows = [[who, f"{t:.3g}", f"{t / unit:.2f}", f"{kkt:.0e}"] for who, (t, kkt) in found.items()]
+    print_table(["solver", "seconds", f"over {reference}", "KKT residual"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"by default all of {', '.join(CASES)}")
+    names = parser.parse_args().cases or CASES
+    if unknown := set(names) - set(CASES):
+        parser.error(f"unknown cases: {', '.join(unknown)}")
+    warnings.filterwarnings("ignore", module="sklearn|statsmodels")  # the KKT column tells
+    print(hardware(), "\n")
+    with threadpool_limits(1):
+        for name in names:
+            run_case(name)
+
+
+if __name__ == "__main__":
+    main()
