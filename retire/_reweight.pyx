@@ -95,6 +95,17 @@ cdef class Reweighter:
             "exact": solver.exact,
         }
 
+    def start_from(self, Reweighter other):
+        """Forget every earlier fit, and go on from where `other` stands."""
+        self.warm_steps = other.warm_steps
+        for step in range(self.warm_steps):
+            self.solver(step).take_over(other.solvers[step])
+
+    cdef Solver solver(self, Py_ssize_t step):
+        if step == len(self.solvers):
+            self.solvers.append(self.new_solver())
+        return self.solvers[step]
+
     cdef bint reweigh(self, double alpha, Solver previous) noexcept:
         """Set the next step's l1 weights, and return whether they differ from the last."""
         cdef Py_ssize_t j
@@ -111,13 +122,10 @@ cdef class Reweighter:
     cdef Solver prepare(self, Py_ssize_t step, double alpha, Solver previous):
         """Return this step's solver, with its weights and its start."""
         cdef Py_ssize_t j
-        if step == len(self.solvers):
-            self.solvers.append(self.new_solver())
-        cdef Solver solver = self.solvers[step]
+        cdef Solver solver = self.solver(step)
         if step >= self.warm_steps:
-            solver.move_to(&previous.point.coef[0], previous.point.loss.gamma)
-            memcpy(&solver.point.pull[0], &previous.point.pull[0], self.p * sizeof(double))
-        if solver.rule is not None and solver.point.loss.gamma <= 2 * solver.rule.floor:
+            solver.take_over(previous)
+        if solver.collapsed:
             solver.point.loss.gamma = self.first_gamma
         for j in range(self.p):
             solver.point.l1[j], solver.point.l2[j] = self.l1[j], alpha * self.l2_weights[j]

@@ -24,6 +24,7 @@ cdef class Solver:
     cdef readonly double kkt_residual
 
     cdef void move_to(self, const double* coef, double gamma) noexcept nogil
+    cdef void take_over(self, Solver other) noexcept nogil
     cdef int minimize(self, double tol, double gamma_tol, Py_ssize_t maxiter) except -1 nogil
     cdef bint run(self) except -1 nogil
     cdef void measure(self) noexcept nogil

@@ -24,6 +24,7 @@ import numpy as np
 
 cdef double WORK_BETWEEN_SIGNALS = 5e6  # entries of the design visited
 cdef int MAX_GUESSES = 10
+cdef int EASY_REFINEMENTS = 10
 cdef int MAX_REFINEMENTS = 300
 cdef int MAX_POLISHES = 4
 cdef int STEPS_BETWEEN_RESETS = 50
@@ -108,6 +109,12 @@ cdef class Solver:
                 self.point.n_working += 1
         self.point.reset_resid()
 
+    cdef void take_over(self, Solver other) noexcept nogil:
+        """Start the next problem at another solver's solution."""
+        self.move_to(&other.point.coef[0], other.point.loss.gamma)
+        memcpy(&self.point.pull[0], &other.point.pull[0], self.point.p * sizeof(double))
+        self.collapsed, self.search.usual_slope = other.collapsed, other.search.usual_slope
+
     cdef int minimize(self, double tol, double gamma_tol, Py_ssize_t maxiter) except -1 nogil:
         self.tol, self.gamma_tol, self.maxiter = tol, gamma_tol, maxiter
         self.n_iter = self.guesses = self.refinements = self.polishes = 0
@@ -154,8 +161,10 @@ cdef class Solver:
 
     cdef double threshold(self) noexcept nogil:
         # Short of the tolerance, so that a check in other arithmetic still passes.
-        cdef double share = 0.9 if self.blended else 0.5
-        return max(share * self.tol * self.point.score_rms, self.rounding())
+        cdef double tol = self.tol / 2
+        if self.refinements >= EASY_REFINEMENTS and not self.blended:
+            tol = min(tol, max(tol / 1000, 1e-12))  # loose fits blur the place of a jump
+        return max(tol * self.point.score_rms, self.rounding())
 
     cdef double spread(self) noexcept nogil:
         cdef const double* resid = &self.point.resid[0]
@@ -187,7 +196,7 @@ cdef class Solver:
             length = self.newton.step(self.threshold())
             if length == 0:
                 sweep(self.point)
-            elif length > 0.5:
+            elif length > 0.5 and self.sweeps_per_newton == 0:
                 self.guess_gamma()
         if self.n_iter % STEPS_BETWEEN_RESETS == 0:
             self.point.reset_resid()
@@ -222,7 +231,7 @@ cdef class Solver:
         """At the solution for the current gamma, move gamma if it must. Return whether it did."""
         if self.rule is None or self.refinements >= MAX_REFINEMENTS or self.gamma_is_settled():
             return False
-        if self.refinements == 0:
+        if self.refinements == 0 or self.refinements == EASY_REFINEMENTS:
             self.search.restart()
         self.refinements += 1
         cdef double gamma = self.point.loss.gamma
@@ -269,7 +278,7 @@ cdef class Solver:
     cdef void finish(self, double worst, bint converged) noexcept nogil:
         self.exact = converged and self.is_exact()
         self.kkt_residual = 0 if self.exact or worst == 0 else worst / self.point.score_rms
-        self.collapsed = (
-            converged and self.rule is not None and self.target < self.rule.floor < self.spread()
+        self.collapsed = self.rule is not None and self.rule.collapses(
+            self.point.loss.gamma, self.rounding(), self.spread()
         )
         self.converged = converged and not self.collapsed

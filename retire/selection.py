@@ -82,7 +82,7 @@ def _fit_fold(
 ) -> tuple[_Fits, Floats]:
     """The path on the training rows, and its held-out loss at its largest gamma."""
     train, test = split
-    solver = PathSolver(problem.subset(train), penalty, stopping)
+    solver = PathSolver(problem.subset(train), penalty, stopping, anchored=False)
     fits = _Fits(run.while_wanted(solver.walk(alphas, may_stop)))
     return fits, fits.mean_loss(problem.subset(test), fits.gammas.max())
 
@@ -122,7 +122,7 @@ def information_criterion(problem: Problem, path: Sequence[PenalizedSolution], n
     """n log(mean loss) + price * (non-zero coefficients), for each fit."""
     n = problem.n
     fits = _Fits(path)
-    sizes = np.count_sparse(fits.values, axis=1)
+    sizes = np.count_nonzero(fits.values, axis=1)
     # Wang, Kim and Li (2013), who also leave out models too large to judge.
     high_dimensional = max(math.log(math.log(max(n, 3))), 1) * math.log(max(problem.n_slopes, n))
     price = {"aic": 2.0, "bic": math.log(n), "hbic": high_dimensional}[name]

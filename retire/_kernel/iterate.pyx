@@ -6,7 +6,7 @@
 from libc.math cimport sqrt
 
 from retire._kernel cimport simd
-from retire._kernel.linesearch cimport Line, search_line
+from retire._kernel.linesearch cimport MAX_LENGTH, Line, search_line
 from retire._kernel.loss cimport fill_curvature, fill_score
 
 import numpy as np
@@ -51,7 +51,8 @@ cdef class Iterate:
     ) noexcept nogil:
         """Go along `move`, which must cross no penalised zero. Return the share of it taken."""
         cdef Line line = Line(
-            self.loss, self.n, &self.resid[0], change, &self.weights[0], 0, 0, &self.scratch[0]
+            self.loss, self.n, &self.resid[0], change, &self.weights[0], 0, 0, MAX_LENGTH,
+            &self.scratch[0],
         )
         cdef Py_ssize_t a, j
         cdef double length
@@ -60,8 +61,14 @@ cdef class Iterate:
             if self.move[j] != 0:
                 line.linear += self.move[j] * (self.l1[j] * self.side(j) + self.l2[j] * self.coef[j])
                 line.quadratic += self.l2[j] * self.move[j] * self.move[j]
+                if self.l1[j] > 0 and self.coef[j] * self.move[j] < 0:
+                    line.limit = min(line.limit, -self.coef[j] / self.move[j])
         length = search_line(&line)
         for a in range(count):
-            self.coef[which[a]] += length * self.move[which[a]]
+            j = which[a]
+            if self.move[j] != 0 and length == -self.coef[j] / self.move[j]:
+                self.coef[j] = 0
+            else:
+                self.coef[j] += length * self.move[j]
         simd.add_scaled(self.n, &self.resid[0], -length, change, &self.resid[0])
         return length

@@ -1,5 +1,8 @@
 from retire._kernel.loss cimport Loss
 
+cdef enum:
+    MAX_LENGTH = 1000000000
+
 # phi(t) = sum(weights * L(resid - t * change)) + linear * t + quadratic * t^2 / 2
 cdef struct Line:
     Loss loss
@@ -9,6 +12,7 @@ cdef struct Line:
     const double* weights
     double linear
     double quadratic
+    double limit  # the largest t allowed, at least 1
     double* scratch  # n values
 
 cdef double search_line(Line* line) noexcept nogil

@@ -4,7 +4,7 @@ It looks at slopes only. Differences of loss values drown in rounding long befor
 more so beside a gross outlier.
 """
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from retire._kernel cimport simd
 from retire._kernel.loss cimport fill_curvature, fill_score
@@ -38,13 +38,11 @@ cdef inline double middle(double low, double high) noexcept nogil:
     return sqrt(low * high) if high > 4 * low else (low + high) / 2
 
 
-cdef double find_minimum(Line* line, double t, double slope) noexcept nogil:
-    """Solve phi' = 0 in (0, 1) by Newton's method inside a shrinking bracket."""
-    cdef double low = 0, high = 1, first = slope_at(line, 0), previous = -2 * first
+cdef double find_minimum(Line* line, double low, double high, double first) noexcept nogil:
+    """Solve phi' = 0 by Newton's method inside a shrinking bracket. `first` is phi'(0)."""
+    cdef double t = (low + high) / 2, slope = slope_at(line, t), previous = INFINITY
     cdef double curvature, proposal
     cdef int trial
-    if not first < 0:
-        return 0
     for trial in range(MAX_TRIALS):
         if fabs(slope) <= -FLAT * first:
             return t
@@ -65,16 +63,29 @@ cdef double find_minimum(Line* line, double t, double slope) noexcept nogil:
     return low
 
 
+cdef double extend(Line* line, double first) noexcept nogil:
+    """Go on beyond the full step, where only the Hessian's damping held it back."""
+    cdef double t = 1, further
+    while t < line.limit:
+        further = min(16 * t, line.limit)
+        if not slope_at(line, further) < 0:
+            return find_minimum(line, t, further, first)
+        t = further
+    return t
+
+
 cdef double search_line(Line* line) noexcept nogil:
-    """Return 1 if the full step lowers phi, else phi's minimiser (0 if the line leads uphill)."""
-    cdef double at_end = slope_at(line, 1), halfway
-    if at_end <= 0:
+    """Return 1 if the full step does well, else phi's minimiser (0 if the line leads uphill)."""
+    cdef double first = slope_at(line, 0), at_end
+    if not first < 0:
+        return 0
+    at_end = slope_at(line, 1)
+    if at_end < 0.9 * first:
+        return extend(line, first)
+    # phi is convex, so phi(1) - phi(0) <= (phi'(1/2) + phi'(1)) / 2.
+    if at_end <= 0 or slope_at(line, 0.5) + 2 * at_end < 0:
         return 1
-    halfway = slope_at(line, 0.5)
-    # phi is convex, so phi(1) - phi(0) <= (halfway + at_end) / 2.
-    if halfway + 2 * at_end < 0:
-        return 1
-    return find_minimum(line, 0.5, halfway)
+    return find_minimum(line, 0, 1, first)
 
 
 def step_length(
@@ -85,11 +96,11 @@ def step_length(
     const double[::1] change,
     const double[::1] weights,
 ):
-    """Return how far to go, from 0 to 1, along a step that adds `change` to the fitted values."""
+    """Return how far to go along a step that adds `change` to the fitted values."""
     cdef double[::1] scratch = np.empty(resid.shape[0])
     cdef Line line = Line(
         Loss(kind, tau, gamma), resid.shape[0], &resid[0], &change[0], &weights[0], 0, 0,
-        &scratch[0],
+        MAX_LENGTH, &scratch[0],
     )
     cdef double length
     with nogil:

@@ -13,4 +13,5 @@ cdef class GammaRule:
     cdef double quantile_of(self, const double* weights, Py_ssize_t n, double level) noexcept nogil
     cdef double mad(self, const double* resid, Py_ssize_t n, double tau) noexcept nogil
     cdef double upper_residual(self, const double* resid, Py_ssize_t n) noexcept nogil
+    cdef bint collapses(self, double gamma, double rounding, double spread) noexcept nogil
     cdef double evaluate(self, const double* resid) noexcept nogil

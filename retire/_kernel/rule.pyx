@@ -57,6 +57,14 @@ cdef class GammaRule:
             gamma = self.evaluate(&resid[0])
         return gamma
 
+    def has_collapsed(self, double gamma, double rounding, double spread):
+        return self.collapses(gamma, rounding, spread)
+
+    cdef bint collapses(self, double gamma, double rounding, double spread) noexcept nogil:
+        """Whether gamma is lost in the fit's rounding, while the residuals (rms `spread`) are not."""
+        cdef double negligible = max(2 * self.floor, 1e4 * rounding)
+        return gamma <= negligible and spread > 10 * negligible
+
     cdef double quantile_of(self, const double* weights, Py_ssize_t n, double level) noexcept nogil:
         if weights == NULL:
             return select_quantile(&self.values[0], NULL, n, level)

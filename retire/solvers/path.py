@@ -15,6 +15,9 @@ from retire.solvers.problem import Problem, Solution, Stopping
 
 DEFAULT_TOL = 1e-6
 DEFAULT_MAXITER = 10_000
+DEFAULT_N_ALPHAS = 50
+_FEW_ROWS = {"auto": 300, "mad": 2000}  # up to which each rule is anchored
+_SAME_ALPHA = 1e-12
 # Terms per row at which a default grid ends. A concave penalty lets large coefficients go free, and
 # past one half they can interpolate most rows: the residuals' median, and with it gamma, then fails.
 _L1_SATURATION, _CONCAVE_SATURATION = 0.9, 0.5
@@ -32,9 +35,16 @@ class PenalizedSolution(Solution):
 
 
 class PathSolver:
-    """Fits one alpha after another, each starting from the last."""
+    """Fits one alpha after another, each starting from the last.
 
-    def __init__(self, problem: Problem, penalty: Penalty, stopping: Stopping) -> None:
+    With few rows a gamma rule can have several fixed points, and the start decides which is found.
+    An `anchored` solver then walks the default grid (the trunk), and reaches any other alpha from
+    the nearest grid point above it (a branch), so that the answer depends on alpha alone.
+    """
+
+    def __init__(
+        self, problem: Problem, penalty: Penalty, stopping: Stopping, anchored: bool = True
+    ) -> None:
         self._problem, self._penalty, self._stopping = problem, penalty, stopping
         columns = problem.standardized()
         varies = columns.scale > 0
@@ -54,19 +64,25 @@ class PathSolver:
         gamma, rule = problem.tuning()
         first_step = problem.kernel(columns, gamma, rule)
         self.alpha_max = self._fit_null(first_step, weights * unit, barred)
-        self._reweighter = Reweighter(
-            first_step,
-            partial(problem.kernel, columns, gamma, rule),
-            PENALTIES.index(penalty.name),
-            penalty.concavity or 0.0,
-            penalty.n_steps,
-            weights * penalty.l1_share,
-            l2_weights,
-            unit,
-            barred,
-            problem.offset,
-            gamma,
+        new_solver = partial(problem.kernel, columns, gamma, rule)
+        reweighter = partial(
+            Reweighter,
+            new_solver=new_solver,
+            kind=PENALTIES.index(penalty.name),
+            concavity=penalty.concavity or 0.0,
+            n_steps=penalty.n_steps,
+            l1_weights=weights * penalty.l1_share,
+            l2_weights=l2_weights,
+            unit=unit,
+            barred=barred,
+            offset=problem.offset,
+            first_gamma=gamma,
         )
+        self._trunk = self._branch = reweighter(first_step)
+        self._ahead: list[float] = []  # the default alphas that the trunk has yet to fit
+        if anchored and rule is not None and problem.n <= _FEW_ROWS[str(problem.gamma)]:
+            self._branch = reweighter(new_solver())
+            self._ahead = self.default_grid(DEFAULT_N_ALPHAS, None).tolist()
 
     def _fit_null(self, kernel: Solver, cost: Floats, barred: Floats) -> float:
         """Fit the unpenalised terms alone, and return the smallest alpha that leaves it so."""
@@ -85,8 +101,20 @@ class PathSolver:
         return self.alpha_max * np.geomspace(1, min_ratio, n_alphas)
 
     def fit(self, alpha: float) -> PenalizedSolution:
+        """Fit at an alpha no larger than the last."""
+        while self._ahead and self._ahead[0] >= alpha * (1 - _SAME_ALPHA):
+            anchor = self._ahead.pop(0)
+            if anchor <= alpha * (1 + _SAME_ALPHA):
+                return self._fit_with(self._trunk, alpha)
+            self._fit_with(self._trunk, anchor)
+        if self._branch is not self._trunk:
+            self._branch.start_from(self._trunk)
+        return self._fit_with(self._branch, alpha)
+
+    def _fit_with(self, reweighter: Reweighter, alpha: float) -> PenalizedSolution:
         tol = self._stopping.tol
-        answer = self._reweighter.fit(alpha, tol, min(10 * tol, 5e-5), self._stopping.maxiter)
+        answer = reweighter.fit(alpha, tol, min(10 * tol, 5e-5), self._stopping.maxiter)
+        self._n_nonzero = reweighter.n_nonzero
         return PenalizedSolution(alpha=alpha, params=answer["steps"][-1], **answer)
 
     def walk(self, alphas: Floats, may_stop: bool = False) -> Iterator[PenalizedSolution]:
@@ -96,5 +124,5 @@ class PathSolver:
         capacity = n * (_L1_SATURATION if penalty.n_steps == 1 else _CONCAVE_SATURATION)
         for alpha in alphas.tolist():
             yield self.fit(alpha)
-            if may_stop and self._reweighter.n_nonzero > max(capacity, min(n - 1, _FEW_TERMS)):
+            if may_stop and self._n_nonzero > max(capacity, min(n - 1, _FEW_TERMS)):
                 return

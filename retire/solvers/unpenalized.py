@@ -20,6 +20,7 @@ from retire.solvers.problem import Problem, Solution, Stopping
 METHODS = {"newton": 2_000, "bfgs": 20_000, "sncd": 100_000}
 DEFAULT_TOL = 1e-9
 _MAX_GUESSES = 10
+_FEW_ROWS, _FEW_ROWS_PER_COLUMN = 1000, 20
 _MAX_REFINEMENTS = 300
 _SWEEPS_PER_NEWTON = 100  # SNCD alone crawls when few rows are unclipped
 
@@ -37,10 +38,10 @@ class Fit:
 class _Tuner:
     """Moves a point's gamma toward its rule."""
 
-    def __init__(self, point: Point, rule: GammaRule, tol: float) -> None:
+    def __init__(self, point: Point, rule: GammaRule, tol: float, guesses: int) -> None:
         self._point, self._rule, self._tol = point, rule, tol
         self._search = GammaSearch(rule.floor)
-        self._guesses = self._refinements = 0
+        self._guesses_left, self._refinements = guesses, 0
         self._target: float | None = None
 
     @property
@@ -58,8 +59,8 @@ class _Tuner:
     def follow(self, length: float) -> None:
         """Let gamma follow the first steps, which usually settles it along with them."""
         self._target = None
-        if length > 0.5 and not self._refinements and self._guesses < _MAX_GUESSES:
-            self._guesses += 1
+        if length > 0.5 and not self._refinements and self._guesses_left:
+            self._guesses_left -= 1
             if not self.is_settled:
                 point = self._point
                 point.gamma = self._search.guess(point.gamma, self.target)
@@ -99,10 +100,13 @@ def solve(
     """Minimise the mean loss from the coefficients `start`. SNCD needs an orthonormal basis."""
     gamma, rule = problem.tuning()
     point = Point(problem, basis, np.zeros(problem.p) if start is None else start, gamma)
-    if rule is not None and start is not None and rule(point.resid) > rule.floor:
+    # With few rows a rule can have several fixed points. Moving gamma only between exact fits, from
+    # one first value, leads every method and start to the same one.
+    guesses = 0 if problem.n <= max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * problem.p) else _MAX_GUESSES
+    if guesses and rule is not None and start is not None and rule(point.resid) > rule.floor:
         point.gamma = rule(point.resid)
     gamma_tol = min(stopping.tol, 1e-7)
-    tuner = None if rule is None else _Tuner(point, rule, gamma_tol)
+    tuner = None if rule is None else _Tuner(point, rule, gamma_tol, guesses)
     if method == "sncd":
         n_iter = _run_kernel(problem, point, rule, stopping, gamma_tol)
     else:
@@ -114,7 +118,7 @@ def solve(
     exact = spread <= 8 * (problem.resolution + point.rounding)
     optimal = violation <= max(point.threshold(stopping.tol), 2 * point.rounding)
     settled = optimal and (tuner is None or tuner.is_settled)
-    collapsed = bool(settled and tuner and rule and tuner.target < rule.floor < spread)
+    collapsed = rule is not None and rule.has_collapsed(point.gamma, point.rounding, spread)
     params = basis.params(problem, point.coef)
     if exact:
         _zero_rounding(problem, params, 8 * (problem.resolution + point.rounding))

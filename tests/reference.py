@@ -1,0 +1,145 @@
+"""The definitions in docs/method.md again, in plain NumPy and CVXPY, sharing no code with retire."""
+
+import numpy as np
+import pytest
+
+ROOT2 = np.sqrt(2)
+# name: (l, l')
+SHAPES = {
+    "huber": (
+        lambda u: np.where(abs(u) <= 1, u**2 / 2, abs(u) - 1 / 2),
+        lambda u: np.clip(u, -1, 1),
+    ),
+    "pseudo_huber": (lambda u: np.sqrt(1 + u**2) - 1, lambda u: u / np.sqrt(1 + u**2)),
+    "log_cosh": (lambda u: np.logaddexp(u, -u) - np.log(2), np.tanh),
+    "smooth_huber3": (
+        lambda u: np.where(abs(u) <= 1, u**2 / 2 - abs(u) ** 3 / 6, abs(u) / 2 - 1 / 6),
+        lambda u: np.where(abs(u) <= 1, u - u * abs(u) / 2, np.sign(u) / 2),
+    ),
+    "smooth_huber4": (
+        lambda u: np.where(abs(u) <= ROOT2, u**2 / 2 - u**4 / 24, 2 * ROOT2 / 3 * abs(u) - 1 / 2),
+        lambda u: np.where(abs(u) <= ROOT2, u - u**3 / 6, 2 * ROOT2 / 3 * np.sign(u)),
+    ),
+}
+LOSSES = list(SHAPES)
+METHODS = ["newton", "bfgs", "sncd"]
+
+
+def side(resid, tau):
+    return np.abs(tau - (resid < 0))
+
+
+def loss(resid, tau, gamma, name="huber"):
+    shape = resid**2 / 2 if gamma == np.inf else gamma**2 * SHAPES[name][0](resid / gamma)
+    return side(resid, tau) * shape
+
+
+def score(resid, tau, gamma, name="huber"):
+    return side(resid, tau) * (resid if gamma == np.inf else gamma * SHAPES[name][1](resid / gamma))
+
+
+def quantile(values, level, weights=None):
+    if weights is None:
+        return np.quantile(values, level)
+    order = np.argsort(values)
+    edges = np.r_[0, np.cumsum(weights[order] / weights.mean())]
+    start = (len(values) - 1) * level
+    return np.diff(edges.clip(start, start + 1)) @ values[order]
+
+
+def gamma_rule(rule, resid, endog, tau, n_slopes, weights=None):
+    def mad(v):
+        return quantile(abs(v - quantile(v, 0.5, weights)), 0.5, weights) / 0.67449
+
+    n = len(resid)
+    c = np.sqrt(n / np.log(n * max(n_slopes, 1)))
+    papers = c * mad(side(resid, tau) * resid)
+    if rule == "mad":
+        return papers
+    values, codes, counts = np.unique(endog, return_inverse=True, return_counts=True)
+    shares = np.bincount(codes, weights) / (n if weights is None else weights.sum()) * (counts > 1)
+    if shares.max() <= 0.25:
+        return max(papers, min(quantile(abs(resid), 0.99, weights), c * mad(resid)))
+    tie = values[shares.argmax()]
+    other = endog != tie
+    rest = None if weights is None else weights[other]
+    scale = quantile(abs(endog[other] - tie), 0.5, rest) / 0.67449
+    return max(papers, min(quantile(abs(resid[other]), 0.99, rest), c * scale))
+
+
+def penalty_slope(name, size, level, a=None):
+    if name == "scad":
+        a = a or 3.7
+        return np.where(size <= level, level, np.maximum(a * level - size, 0) / (a - 1))
+    if name == "mcp":
+        return np.maximum(level - size / (a or 3), 0)
+    if name == "capped_l1":
+        return np.where(size < (a or 3) * level, level, 0)
+    return level + 0 * size
+
+
+def column_scales(exog, weights=None, constant=True):
+    """The columns, centred if the first is the constant, and their root mean squares."""
+    columns = exog.copy()
+    if constant:
+        columns[:, 1:] -= np.average(exog[:, 1:], axis=0, weights=weights)
+    return columns, np.sqrt(np.average(columns**2, axis=0, weights=weights))
+
+
+def kkt_residual(fit, l1=0.0, l2=0.0, constant=True):
+    """For a penalty sum(l1 |b| + l2 b^2 / 2) in the original units."""
+    model, params = fit.model, np.asarray(fit.params)
+    columns, rms = column_scales(model.exog, model.weights, constant)
+    psi = score(model.endog - model.exog @ params, fit.tau, fit.gamma, model.loss)
+    pull = np.average(columns * psi[:, None], axis=0, weights=model.weights) - l2 * params
+    violation = np.where(params == 0, abs(pull) - l1, abs(pull - l1 * np.sign(params)))
+    varies = rms > 1e-12 * abs(model.exog).max(axis=0)
+    return max(violation[varies] / rms[varies]) / np.sqrt(np.average(psi**2, weights=model.weights))
+
+
+def penalized_kkt(fit, standardize=True, L1_wt=1.0, constant=True):
+    """The residual of the last reweighting step, from the coefficients of the one before."""
+    steps = np.asarray(fit.step_params)
+    unit = column_scales(fit.model.exog, fit.model.weights, constant)[1] if standardize else 1
+    alpha = np.full(steps.shape[1], fit.alpha)
+    alpha[0] *= not constant
+    size = abs(steps[-2]) * unit if len(steps) > 1 else 0 * alpha
+    l1 = penalty_slope(fit.penalty, size, alpha * L1_wt) * unit
+    return kkt_residual(fit, l1, alpha * (1 - L1_wt) * unit**2, constant)
+
+
+def rule_at(fit):
+    model = fit.model
+    slopes = model.exog.shape[1] - model.k_constant
+    resid = model.endog - model.exog @ np.asarray(fit.params)
+    return gamma_rule(model.gamma, resid, model.endog, fit.tau, slopes, model.weights)
+
+
+def convex_fit(exog, endog, tau, gamma, l1=0.0, l2=0.0, weights=None):
+    """The Huber fit by CVXPY."""
+    cp = pytest.importorskip("cvxpy")
+    n, p = exog.shape
+    params = cp.Variable(p)
+    # Each residual is a sum of parts: above or below zero, within or beyond gamma.
+    up, down, far_up, far_down = (cp.Variable(n, nonneg=True) for _ in range(4))
+    slope = min(gamma, 1e3)
+    rows = tau * (up**2 / 2 + slope * far_up) + (1 - tau) * (down**2 / 2 + slope * far_down)
+    objective = (np.ones(n) if weights is None else weights / weights.mean()) @ rows
+    objective += n * (l1 * np.ones(p)) @ cp.abs(params) + n * (l2 * np.ones(p)) @ params**2 / 2
+    parts = [endog - exog @ params == up - down + far_up - far_down]
+    cp.Problem(cp.Minimize(objective), parts).solve(
+        "CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-13
+    )
+    return params.value
+
+
+def sample(n=200, d=4, seed=0, df=3):
+    """A constant, normal covariates and t noise. The first three slopes are 1, -2 and 0.5."""
+    generator = np.random.default_rng(seed)
+    exog = np.column_stack([np.ones(n), generator.standard_normal((n, d))])
+    params = np.r_[1, 1, -2, 0.5, np.zeros(d)][: d + 1]
+    return exog, exog @ params + generator.standard_t(df, n)
+
+
+def random_weights(n, seed=1):
+    return np.random.default_rng(seed).uniform(0.2, 3, n)
