@@ -38,6 +38,7 @@ extensions = [
 ]
 
 setup(
+    options={"build": {"build_base": "build/checked" if CHECKED else "build"}},
     cmdclass={"build_ext": BuildKernel},
     ext_modules=cythonize(
         extensions,

@@ -113,7 +113,7 @@ def main():
 
     if arguments.only in (None, "intervals"):
         tasks = _grid(
-            batch=count(8), gamma=["auto", "mad"], noise=noises, n=sizes, tau=[0.1, 0.5, 0.9]
+            batch=count(6), gamma=["auto", "mad"], noise=noises, n=sizes, tau=[0.1, 0.5, 0.9]
         )
         draws = study.run("intervals", intervals, tasks, arguments)
         _show(draws, ["gamma", "noise", "n", "tau"], "kind", ["slopes", "intercept"])

@@ -22,6 +22,8 @@ Self = TypeVar("Self", bound="ModelBase")
 class ModelBase(Model):
     """A dataset and a loss. Neither changes once set, so threads and results can share a model."""
 
+    endog: Any
+    exog: Any
     _k_constant: int | None  # None until first needed
 
     def _set_up(
@@ -87,7 +89,7 @@ class ModelBase(Model):
 
     @property
     def k_constant(self) -> int:
-        """1 if a column is constant, or the columns combine to one as a full set of dummies does."""
+        """1 if a column is constant, or columns combine to one, as a full set of dummies does."""
         if self._k_constant is None:
             self._k_constant = int(self._spans_constant())
         return self._k_constant

@@ -63,7 +63,7 @@ def term_positions(argument: str, terms: Any, data: Dataset) -> list[list[int]]:
     columns: dict[Hashable, list[int]] = {name: [j] for j, name in enumerate(data.names)}
     known = {**data.design.term_columns(), **columns}
     found = []
-    for term in [terms] if isinstance(terms, str | numbers.Integral) else terms:
+    for term in [terms] if isinstance(terms, str | int | np.integer) else terms:
         if term in known:
             found.append(known[term])
         elif isinstance(term, int | np.integer) and 0 <= term < len(columns):
@@ -237,9 +237,7 @@ def splits(cv: Any, labels: Any, random_state: Any, data: Dataset, problem: Prob
 
 
 def _leave_each_out(folds: Indices) -> list[Split]:
-    return [
-        (np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(folds.max() + 1)
-    ]
+    return [(None, np.flatnonzero(folds == k)) for k in range(folds.max() + 1)]
 
 
 def _checked_pairs(pairs: Any, n: int, in_use: Indices | None) -> list[Split]:
@@ -256,4 +254,4 @@ def _checked_pairs(pairs: Any, n: int, in_use: Indices | None) -> list[Split]:
     result = [(train[train >= 0], test[test >= 0]) for train, test in mapped]
     if not result or not all(len(train) and len(test) for train, test in result):
         raise ValueError("cv gave no folds, or one without training or test rows.")
-    return result
+    return list(result)

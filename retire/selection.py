@@ -21,7 +21,7 @@ CRITERIA = ("robust", "expectile")
 RULES = ("min", "1se")
 INFORMATION_CRITERIA = ("aic", "bic", "hbic")
 
-Split = tuple[Indices, Indices]
+Split = tuple[Indices | None, Indices]  # (train, test), with None for all but the test rows
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,8 @@ def _fit_fold(
 ) -> tuple[_Fits, Floats]:
     """The path on the training rows, and its held-out loss at its largest gamma."""
     train, test = split
+    if train is None:
+        train = np.delete(np.arange(problem.n), test)
     solver = PathSolver(problem.subset(train), penalty, stopping, anchored=False)
     fits = _Fits(run.while_wanted(solver.walk(alphas, may_stop)))
     return fits, fits.mean_loss(problem.subset(test), fits.gammas.max())
@@ -128,7 +130,7 @@ def information_criterion(problem: Problem, path: Sequence[PenalizedSolution], n
     price = {"aic": 2.0, "bic": math.log(n), "hbic": high_dimensional}[name]
 
     def score(gamma: float) -> Floats:
-        # Uncapped, one gross outlier would add a constant inside the logarithm that hides every gain.
+        # Uncapped, one gross outlier adds a constant inside the logarithm that hides every gain.
         cap = gamma if isinstance(problem.gamma, str) else math.inf
         loss = np.maximum(
             fits.mean_loss(problem, gamma, cap), (1e-12 * problem.profile.spread) ** 2

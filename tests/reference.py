@@ -1,4 +1,4 @@
-"""The definitions in docs/method.md again, in plain NumPy and CVXPY, sharing no code with retire."""
+"""The definitions in docs/method.md in plain NumPy and CVXPY, sharing no code with retire."""
 
 import numpy as np
 import pytest

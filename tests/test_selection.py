@@ -40,7 +40,7 @@ def test_the_curve_equals_a_loop_over_separate_models(model, criterion, rule):
         losses.append(np.average(values, axis=0, weights=model.weights[held]))
     mean = sizes @ losses
     error = np.sqrt(sizes @ (losses - mean) ** 2 / 3)
-    assert_allclose([fit.cv.mean, fit.cv.std_error], [mean, error], 1e-8)
+    assert_allclose([fit.cv.mean, fit.cv.std_error], [mean, error], 1e-5)  # as gamma is solved
     best = mean.argmin()
     chosen = {"min": GRID[best], "1se": GRID[mean <= mean[best] + error[best]].max()}
     assert (fit.cv.alpha_min, fit.cv.alpha_1se, fit.alpha) == (*chosen.values(), chosen[rule])

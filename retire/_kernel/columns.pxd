@@ -4,6 +4,7 @@ cimport cython
 cdef class Columns:
     cdef readonly Py_ssize_t n, p
     cdef readonly object array, center, scale
+    cdef object workspace  # shared by the solvers on these columns, which must take turns
     cdef double[:, ::1] data
     cdef double[::1] centers, scales
     cdef Py_ssize_t constant

@@ -27,7 +27,10 @@ cdef class Iterate:
         self.columns, self.n, self.p = columns, columns.n, columns.p
         self.response, self.weights = response, weights
         self.loss = Loss(kind, tau, gamma)
-        self.resid, self.score, self.change, self.scratch = aligned_empty(4, self.n)
+        if columns.workspace is None:
+            columns.workspace = aligned_empty(3, self.n)
+        self.score, self.change, self.scratch = columns.workspace
+        self.resid = aligned_empty(1, self.n)[0]
         self.l1, self.l2, self.coef, self.pull, self.move = np.zeros((5, self.p))
         self.working = np.arange(self.p, dtype=np.intp)
 

@@ -44,8 +44,8 @@ def fetch_jtpa() -> pd.DataFrame:
 def fetch_india() -> pd.DataFrame:
     """Load the heights of 37,623 Indian children, from the Demographic and Health Survey.
 
-    This is the data of Koenker (2011), as shipped in the R package quantreg.nonpar (GPL >= 2). It is
-    fetched as in :func:`fetch_jtpa`.
+    This is the data of Koenker (2011), as shipped in the R package quantreg.nonpar (GPL >= 2). It
+    is fetched as in :func:`fetch_jtpa`.
 
     Returns
     -------

@@ -37,7 +37,7 @@ class RemoteFile:
             pooch.retrieve(self.url, f"sha256:{self.sha256}", self.name, folder)
         except (OSError, ValueError) as error:
             raise OSError(
-                f"{self.name} is not in {folder}, and could not be downloaded there. Get {self.url} "
-                f"and save it as {folder / self.name}, or set RETIRE_DATA_DIR to a folder that has "
-                f"it. The cause: {error}"
+                f"{self.name} is not in {folder}, and could not be downloaded there. Get "
+                f"{self.url} and save it as {folder / self.name}, or set RETIRE_DATA_DIR to a "
+                f"folder that has it. The cause: {error}"
             ) from error

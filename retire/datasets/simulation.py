@@ -18,7 +18,7 @@ _T_DF = 2.1
 
 
 class SparseRegression(NamedTuple):
-    """A simulated sample: ``exog``, whose first column is the constant, ``endog`` and ``params``."""
+    """A simulated sample: ``exog`` (with the constant first), ``endog`` and ``params``."""
 
     exog: Floats
     endog: Floats
@@ -36,8 +36,8 @@ def make_sparse_regression(
 ) -> SparseRegression:
     """Draw from one of the paper's three simulation models.
 
-    The intercept is 2, and covariates 1, 3, ..., 19 have the slopes 1.8, 1.6, 1.4, 1.2, 1, -1, -1.2,
-    -1.4, -1.6 and -1.8, as far as ``d`` reaches.
+    The intercept is 2, and covariates 1, 3, ..., 19 have the slopes 1.8, 1.6, 1.4, 1.2, 1, -1,
+    -1.2, -1.4, -1.6 and -1.8, as far as ``d`` reaches.
 
     Parameters
     ----------

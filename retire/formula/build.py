@@ -14,7 +14,7 @@ from retire._typing import Floats, Indices
 from retire.formula import syntax
 from retire.formula.compat import Terms, Variables, active_engine, kept_rows
 from retire.formula.dataset import Dataset, finalize, read_weights
-from retire.formula.design import FormulaDesign, arrange, frame_of
+from retire.formula.design import FormulaDesign, arrange, frame_of, input_kind
 from retire.formula.frames import (
     check_unique,
     is_number_dtype,
@@ -219,8 +219,7 @@ def from_formula(
     design = FormulaDesign(
         formula=formula,
         terms=evaluation.terms,
-        inputs=needed,
-        numeric=[name for name in needed if _is_numeric(inputs.columns.get(name))],
+        inputs={name: input_kind(inputs.columns.get(name)) for name in needed},
         direct=direct_columns,
         n_engine=len(engine_names),
         picks=picks,
@@ -241,7 +240,3 @@ def from_formula(
         n_dropped=n_dropped,
     )
     return finalize(dataset, missing)
-
-
-def _is_numeric(column: pd.Series | None) -> bool:
-    return column is not None and is_number_dtype(plain_column(column).dtype)

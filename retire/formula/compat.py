@@ -31,9 +31,6 @@ class Variables:
 class PatsyTerms:
     """The right-hand side of a formula, with what it learnt from the data."""
 
-    categoricals_first = True
-    intercept = "Intercept"
-
     def __init__(self, spec: patsy.DesignInfo) -> None:
         self.spec = spec
 
@@ -95,22 +92,20 @@ class PatsyTerms:
 class FormulaicTerms:
     """The same for formulaic, which keeps no namespace of its own."""
 
-    categoricals_first = False
-    intercept = "1"
-
     def __init__(self, spec: Any, namespace: Mapping[str, Any]) -> None:
         self.spec, self._namespace = spec, dict(namespace)
 
     @staticmethod
     def quote(column: str) -> str:
-        return f"Q({column!r})"
+        return PatsyTerms.quote(column) if "`" in column else f"`{column}`"
 
     @staticmethod
-    def _parse(formula: str) -> Any:
+    def _parse(*formula: Any, **sides: Any) -> Any:
         import formulaic
 
         ordering = statsmodels.formula.options.ordering
-        return formulaic.Formula(formula, _ordering="degree" if ordering == "legacy" else ordering)
+        ordering = "none" if ordering == "legacy" else ordering
+        return formulaic.Formula(*formula, _ordering=ordering, **sides)
 
     @classmethod
     def factors(cls, formula: str) -> tuple[list[str], list[str]]:
@@ -131,7 +126,13 @@ class FormulaicTerms:
         cls, formula: str, variables: Variables, namespace: Mapping[str, Any]
     ) -> tuple["FormulaicTerms", pd.DataFrame, pd.DataFrame]:
         context = {**namespace, **variables.matrices}
-        endog, exog = cls._parse(formula).get_model_matrix(variables.frame, context=context)
+        parsed = cls._parse(formula)
+        endog, exog = parsed.get_model_matrix(variables.frame, context=context)
+        if statsmodels.formula.options.ordering == "legacy":
+            terms = _in_patsy_order(list(parsed.rhs), set(exog.model_spec.factor_contrasts))
+            if terms != list(parsed.rhs):
+                reordered = cls._parse(lhs=parsed.lhs, rhs=cls._parse(terms))
+                endog, exog = reordered.get_model_matrix(variables.frame, context=context)
         return cls(exog.model_spec, namespace), endog.__wrapped__, exog.__wrapped__
 
     def evaluate(self, variables: Variables) -> pd.DataFrame:
@@ -149,19 +150,30 @@ class FormulaicTerms:
 
     def term_columns(self) -> dict[str, list[int]]:
         return {
-            "Intercept" if str(term) == self.intercept else str(term): list(columns)
+            "Intercept" if str(term) == "1" else str(term): list(columns)
             for term, columns in self.spec.term_indices.items()
         }
 
     def levels(self) -> dict[str, list[Any]]:
         return {
-            code if "(" in code else self.quote(code): list(state["categories"])
+            code if "(" in code or code.isidentifier() else self.quote(code): list(
+                state["categories"]
+            )
             for code, (_, state) in self.spec.encoder_state.items()
             if "categories" in state
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _load_terms, (type(self), _dump(self.__dict__))
+
+
+def _in_patsy_order(terms: list[Any], categorical: set[Any]) -> list[Any]:
+    """statsmodels' default under formulaic too: by numeric factors as first met, then by degree."""
+    groups: dict[frozenset[Any], list[Any]] = {frozenset(): []}
+    for term in terms:
+        numeric = frozenset(term.factors if term.degree else ()) - categorical
+        groups.setdefault(numeric, []).append(term)
+    return [term for group in groups.values() for term in sorted(group, key=lambda t: t.degree)]
 
 
 Terms = PatsyTerms | FormulaicTerms

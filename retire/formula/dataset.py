@@ -195,8 +195,8 @@ def _named_parts(data: Dataset) -> list[tuple[Floats, str, Sequence[Hashable]]]:
     return parts
 
 
-def _describe(found: Mask, template: str, names: Sequence[Hashable]) -> str:
-    return template.format(checks.listing(names[j] for j in np.flatnonzero(found)))
+def _describe(found: Any, template: str, names: Sequence[Hashable]) -> str:
+    return template.format(checks.listing(names[j] for j in np.flatnonzero(found).tolist()))
 
 
 def _handle_missing(data: Dataset, missing: str) -> Dataset:
@@ -204,9 +204,10 @@ def _handle_missing(data: Dataset, missing: str) -> Dataset:
     for values, template, names in _named_parts(data):
         absent = np.isnan(values)
         if absent.any() and missing != "drop":
+            where = _describe(absent.any(axis=0), template, names)
             raise ValueError(
-                f"There are missing values (NaN) in {_describe(absent.any(axis=0), template, names)}"
-                ". Fill them, or pass missing='drop' to drop those rows."
+                f"There are missing values (NaN) in {where}. Fill them, or pass missing='drop' to "
+                "drop those rows."
             )
         incomplete |= absent.any(axis=1)
     if not incomplete.any():

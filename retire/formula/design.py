@@ -25,13 +25,12 @@ from retire.formula.frames import (
 class FormulaDesign:
     """The model's columns are `picks` from the engine's columns followed by the `direct` ones.
 
-    `inputs` are the variables that the engine reads, and `numeric` those that were numbers.
+    `inputs` gives the `input_kind` of each variable that the engine reads.
     """
 
     formula: str
     terms: Terms
-    inputs: list[str]
-    numeric: list[str]
+    inputs: dict[str, str]
     direct: list[str]
     n_engine: int
     picks: list[int]
@@ -59,10 +58,11 @@ class FormulaDesign:
 
     def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]:
         """A row per row of `data`, NaN where an input is missing."""
+        needed = [*self.inputs, *self.direct]
         if isinstance(data, pd.Series):
-            data = data.to_frame() if data.name in self.inputs + self.direct else data.to_frame().T
+            data = data.to_frame() if data.name in needed else data.to_frame().T
         frame, matrices = to_frame(data, "exog")
-        require_columns(self.inputs + self.direct, {*frame.columns, *matrices})
+        require_columns(needed, {*frame.columns, *matrices})
         columns = [name for name in self.inputs if name not in matrices]
         check_unique(frame.columns[frame.columns.isin(columns + self.direct)], "exog")
         inputs = frame_of({name: self._read(frame[name]) for name in columns}, len(frame))
@@ -71,19 +71,24 @@ class FormulaDesign:
         if len(frame) and self.n_engine:
             built = self.terms.evaluate(Variables(inputs, matrices))
             engine_part[kept_rows(built)] = built.to_numpy(float)
+            flags = [name for name in columns if self.inputs[name] == "bool"]
+            engine_part[frame[flags].isna().any(axis=1).to_numpy()] = np.nan  # read as False above
         return self.assemble(engine_part, numeric_array(frame[self.direct], "exog")), frame.index
 
     def _read(self, column: pd.Series) -> pd.Series:
+        """The column in the type that the engine met when it learnt the terms."""
+        kind, what = self.inputs[column.name], f"Column {column.name!r} of the new data"
         if isinstance(column.dtype, pd.CategoricalDtype):  # its levels may differ from ours
             column = column.astype(object)
         column = plain_column(column)
-        if column.name in self.numeric and column.dtype.kind not in "if":
-            return pd.Series(numeric_column(column, f"Column {column.name!r} of the new data"))
-        return (
-            column.astype(object)
-            if column.name not in self.numeric and _is_void(column)
-            else column
-        )
+        if kind == "bool":
+            values = np.nan_to_num(numeric_column(column, what))
+            if not np.isin(values, (0, 1)).all():
+                raise ValueError(f"{what} must be True or False, as it was in the fitted data.")
+            return pd.Series(values.astype(bool))
+        if kind == "number" and column.dtype.kind not in "if":
+            return pd.Series(numeric_column(column, what))
+        return column.astype(object) if kind == "other" and column.isna().all() else column
 
     def _check_levels(self, inputs: pd.DataFrame) -> None:
         for code, levels in self.terms.levels().items():
@@ -99,8 +104,9 @@ class FormulaDesign:
                 )
 
 
-def _is_void(column: pd.Series) -> bool:
-    return bool(column.isna().all())
+def input_kind(column: pd.Series | None) -> str:
+    kind = "O" if column is None else plain_column(column.dropna()).dtype.kind
+    return {"b": "bool", "i": "number", "f": "number"}.get(kind, "other")
 
 
 def frame_of(columns: Mapping[str, pd.Series], n_rows: int) -> pd.DataFrame:
@@ -123,20 +129,22 @@ def arrange(
             f"drop_cols has {checks.listing(unknown)}, but the formula's columns are "
             f"{checks.listing(names)}."
         )
-    levels, leading = terms.levels(), {"Intercept"}
     sources: dict[str, list[int]] = {}
+    places: dict[str, str] = {}  # the written term that each of the engine's goes with
+    levels = terms.levels()
     for term, columns in terms.term_columns().items():
         name = syntax.restore_names(term, plan.unquote)
-        sources[name] = columns
-        if terms.categoricals_first and all(code in levels for code in syntax.factors(term)):
-            leading.add(name)
+        numeric = ":".join(code for code in syntax.factors(term) if code not in levels)
+        sources[name], places[name] = columns, syntax.restore_names(numeric, plan.unquote)
     for offset, name in enumerate(plan.direct):
         sources.setdefault(name, []).append(len(engine_names) + offset)
 
     def rank(term: str) -> int:
-        if not plan.direct or term in leading:
+        place = places.get(term, term)
+        if not plan.direct or place in ("", "Intercept"):
             return -1
-        return plan.order.get(syntax.rank_key(term), len(plan.order))
+        written = plan.order.get(syntax.rank_key(term), len(plan.order))
+        return plan.order.get(syntax.rank_key(place), written)
 
     picks: list[int] = []
     positions: dict[Hashable, list[int]] = {}

@@ -61,9 +61,9 @@ def to_frame(data: Any, name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
             data = pd.DataFrame(columns, index=range(n_rows))
         else:
             data = pd.DataFrame(columns)
-    elif isinstance(data, np.ndarray) and data.dtype.names:
-        data = pd.DataFrame(data)
-    elif isinstance(data, list) and data and isinstance(data[0], Mapping):
+    elif (isinstance(data, np.ndarray) and data.dtype.names) or (
+        isinstance(data, list) and data and isinstance(data[0], Mapping)
+    ):
         data = pd.DataFrame(data)
     if not isinstance(data, pd.DataFrame):
         raise TypeError(

@@ -1,6 +1,6 @@
 """Sandwich covariances J^-1 M J^-1 / n, for one fit or jointly for several on the same rows.
 
-The work happens in a well-conditioned basis. Small-sample corrections are those of statsmodels' OLS.
+The work happens in a well-conditioned basis. Small-sample corrections follow statsmodels' OLS.
 """
 
 from collections.abc import Sequence

@@ -86,18 +86,14 @@ def _inference(result: Any, xname: Any, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(columns), _names(result, xname), header)
 
 
+def _inference_row(name: str, values: Any) -> list[str]:
+    coef, error, z, pvalue, low, high = values
+    test = Figures(f"{z:.3f}" if abs(z) < 1e5 else f"{z:.4g}"), Figures(f"{pvalue:.3f}")
+    return [name, _figure(coef), _figure(error, 3), *test, _figure(low, 3), _figure(high, 3)]
+
+
 def _inference_table(frame: pd.DataFrame) -> Table:
-    rows = [
-        [
-            name,
-            _figure(coef),
-            _figure(error, 3),
-            _figure(z, 3) if abs(z) >= 1e5 else Figures(f"{z:.3f}"),
-        ]
-        + [Figures(f"{pvalue:.3f}"), _figure(low, 3), _figure(high, 3)]
-        for name, (coef, error, z, pvalue, low, high) in zip(frame.index, frame.values, strict=True)
-    ]
-    return Table(["", *frame.columns], rows)
+    return Table(["", *frame.columns], list(map(_inference_row, frame.index, frame.to_numpy())))
 
 
 def _unpenalized(result: Any, yname: str | None, title: str | None) -> tuple[str, Facts, list[str]]:

@@ -40,7 +40,7 @@ class RegressionTable:
         return "\n".join([markup.as_text(self._sections), *self.notes])
 
     def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
-        """A booktabs tabular and its notes: inside a float, given a caption (plain text) or label."""
+        """A booktabs tabular and its notes, in a float if given a caption (as text) or label."""
         lines = [markup.as_latex(self._sections, "c")]
         lines += [
             f"\\par{{\\footnotesize {markup.escape_latex(note)}\\par}}" for note in self.notes

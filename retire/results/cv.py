@@ -52,5 +52,5 @@ class CrossValidation(Storable):
         return pd.DataFrame({"mean": self.mean, "std_error": self.std_error}, index)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the curve and both chosen alphas on ``ax`` or a new figure, and return the figure."""
+        """Draw the curve and both chosen alphas, on ``ax`` if given, and return the figure."""
         return plots.cv_curve(self, ax)

@@ -26,14 +26,14 @@ def check_convergence(solutions: Sequence[Solution], subject: str) -> None:
     if any(solution.collapsed for solution in failed):
         cause = (
             "gamma collapsed to zero, because about half the residuals or more are equal, so the "
-            "result is not an expectile. Use gamma='auto' in place of 'mad', a number for gamma, or "
-            "a larger alpha if there is a penalty."
+            "result is not an expectile. Use gamma='auto' in place of 'mad', a number for gamma, "
+            "or a larger alpha if there is a penalty."
         )
     else:
         worst = max(failed, key=lambda solution: solution.kkt_residual)
         cause = (
-            f"the KKT residual is {worst.kkt_residual:.1e} after {worst.n_iter} iterations, or gamma "
-            "has not settled. Raise maxiter, or use a larger, fixed gamma."
+            f"the KKT residual is {worst.kkt_residual:.1e} after {worst.n_iter} iterations, or "
+            "gamma has not settled. Raise maxiter, or use a larger, fixed gamma."
         )
     checks.warn(f"{subject} did not converge{where}: {cause}", ConvergenceWarning)
 
@@ -62,8 +62,8 @@ def check_curve(curve: Curve) -> None:
         )
     if 0 < curve.index("min") == len(curve.alphas) - 1 and curve.alphas[-1] > 0:
         checks.warn(
-            f"The best alpha, {curve.alphas[-1]:.4g}, is the smallest on the grid. A smaller one may "
-            "be better: lower alpha_min_ratio, or pass smaller alphas."
+            f"The best alpha, {curve.alphas[-1]:.4g}, is the smallest on the grid. A smaller one "
+            "may be better: lower alpha_min_ratio, or pass smaller alphas."
         )
 
 

@@ -1,6 +1,7 @@
 """The result of an unpenalised fit, with statsmodels' inference."""
 
 import copy
+from abc import ABC
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,7 +27,7 @@ from retire.results.storage import File, Storable
 from retire.solvers.unpenalized import Fit, null_loss
 
 
-class RetireResults(SingleFit, LikelihoodModelResults):
+class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     """An unpenalised fit. It has statsmodels' inference methods, such as ``t_test``.
 
     Attributes
@@ -295,17 +296,13 @@ class RetireResults(SingleFit, LikelihoodModelResults):
 
 
 class RetireResultsWrapper(wrapper.ResultsWrapper):
-    """Labels the arrays that statsmodels' inherited methods need bare. Reporting tools expect it."""
+    """Labels the arrays that statsmodels' methods need bare. Reporting tools expect it."""
 
     _wrap_attrs: ClassVar = {
         **dict.fromkeys(["params", "bse", "tvalues", "pvalues"], "columns"),
         "normalized_cov_params": "cov",
     }
     _wrap_methods: ClassVar = {"conf_int": "columns"}
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        return RetireResults  # so that isinstance accepts the class that the manual names
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return wrap, (self._results,)
@@ -328,10 +325,13 @@ class RetireResultsWrapper(wrapper.ResultsWrapper):
         return cov if args or kwargs else self.model.data.wrap_output(cov, "cov")
 
     def save(self, fname: File, remove_data: bool = False) -> None:
-        Storable.save(self, fname, remove_data)  # type: ignore[arg-type]
+        Storable.save(self, fname, remove_data)
 
 
 wrapper.populate_wrapper(RetireResultsWrapper, RetireResults)
+RetireResults.register(
+    RetireResultsWrapper
+)  # so isinstance accepts the class that the manual names
 
 
 def wrap(results: RetireResults) -> RetireResults:

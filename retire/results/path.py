@@ -126,7 +126,7 @@ class RegularizationPath(Storable):
         return summary.of_path(self)
 
     def remove_data(self) -> None:
-        """Drop everything that has a value per row. Selection on the grid and predictions remain."""
+        """Drop everything that has a value per row. The grid's fits and predictions remain."""
         for criterion in selection.INFORMATION_CRITERIA:
             self.information_criterion(criterion)
         self.model = self.model._without_data()

@@ -131,8 +131,8 @@ class ExpectileProcess(Storable):
             raise ValueError("The fits are exact, so there is no sampling error to test against.")
         if rank < len(contrasts):
             checks.warn(
-                f"The {len(contrasts)} constraints have a covariance of rank {rank}, so the test is "
-                "unreliable. Test fewer terms or levels, or use more clusters.",
+                f"The {len(contrasts)} constraints have a covariance of rank {rank}, so the test "
+                "is unreliable. Test fewer terms or levels, or use more clusters.",
                 ValueWarning,
             )
         first = self._fits[0]

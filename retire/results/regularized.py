@@ -96,8 +96,8 @@ class RegularizedResults(SingleFit):
         names = [data.names[j] for j in columns]
         if problem.constant in columns:
             raise ValueError(
-                f"terms includes the constant {data.names[problem.constant]!r}, but only slopes can "
-                "be debiased. Leave it out."
+                f"terms includes the constant {data.names[problem.constant]!r}, but only slopes "
+                "can be debiased. Leave it out."
             )
         if fit.exact or np.count_nonzero(fit.params) >= problem.n:
             raise ValueError(

@@ -109,9 +109,9 @@ def _orthonormal_basis(problem: Problem) -> Basis:
     columns = problem.standardized()
     matrix = columns.array.T
     roots = np.sqrt(problem.shares)[:, None]
-    triangle = np.zeros((0, problem.p))
+    triangle: Floats = np.zeros((0, problem.p))
     for block in row_blocks(problem.n, problem.p):
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[block] * roots[block]]), mode="r")
+        triangle = _triangle(np.vstack([triangle, matrix[block] * roots[block]]))
     _check_rank(triangle, columns, problem.constant)
     inverse = linalg.solve_triangular(triangle, np.eye(problem.p))
     for block in row_blocks(problem.n, problem.p):
@@ -127,6 +127,10 @@ def _orthonormal_basis(problem: Problem) -> Basis:
     )
 
 
+def _triangle(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _check_rank(triangle: Floats, columns: Columns, constant: int) -> None:
     varies = columns.scale > 0
     groups = [
@@ -136,7 +140,7 @@ def _check_rank(triangle: Floats, columns: Columns, constant: int) -> None:
     # A column far from zero keeps few digits once centred.
     noise = _DEPENDENT + 4 * EPSILON * np.abs(columns.center[kept]) / columns.scale[kept]
     while len(groups) < _MAX_GROUPS and len(kept):
-        dependency = _first_dependency(np.linalg.qr(triangle[:, kept], mode="r"), noise)
+        dependency = _first_dependency(_triangle(triangle[:, kept]), noise)
         if dependency is None:
             break
         last = len(dependency) - 1

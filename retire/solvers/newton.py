@@ -56,8 +56,9 @@ class Newton:
         damping = _DAMPING
         while damping < 1:
             damped = hessian + damping * self._point.basis.gram
-            _, step, failed = lapack.dposv(damped, self._point.pull)
+            factor, step, failed = lapack.dposv(damped, self._point.pull)
             if not failed:
-                return step
+                # One refinement undoes the damping, so that least squares is exact in one step.
+                return step + lapack.dpotrs(factor, damping * (self._point.basis.gram @ step))[0]
             damping *= 100
         raise FloatingPointError("The Hessian is not finite: rescale the data.")

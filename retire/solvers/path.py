@@ -18,8 +18,8 @@ DEFAULT_MAXITER = 10_000
 DEFAULT_N_ALPHAS = 50
 _FEW_ROWS = {"auto": 300, "mad": 2000}  # up to which each rule is anchored
 _SAME_ALPHA = 1e-12
-# Terms per row at which a default grid ends. A concave penalty lets large coefficients go free, and
-# past one half they can interpolate most rows: the residuals' median, and with it gamma, then fails.
+# Terms per row at which a default grid ends. A concave penalty lets large coefficients go free,
+# and past one half they can interpolate most rows, which defeats the median in the gamma rules.
 _L1_SATURATION, _CONCAVE_SATURATION = 0.9, 0.5
 _FEW_TERMS = 30  # a fit this small is too cheap to be worth skipping
 _HELD_AT_ZERO = 1e300  # an l1 weight that no gradient reaches, yet is still scanned

@@ -1,0 +1,65 @@
+# Each target sets up what it needs in $(VENV). docs/contributing.md describes them.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PIP = $(BIN)/python -m pip --disable-pip-version-check
+KERNEL = $(wildcard retire/*.pyx retire/*.pxd retire/_kernel/*.pyx retire/_kernel/*.pxd retire/_kernel/*.h)
+CHECKED = $(abspath build/checked/site)
+STUDIES = replication coverage timing
+
+.PHONY: demo test lint docs bench simd test-oldest test-bounds test-valgrind checked $(STUDIES)
+.PRECIOUS: $(VENV)/.has-%
+
+demo: $(VENV)/.built
+	$(BIN)/python examples/engel.py
+
+test: $(VENV)/.has-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto $(ARGS)
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.scaling
+
+$(STUDIES): $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.$@ $(ARGS)
+
+simd:
+	$(PYTHON) benchmarks/simd.py
+
+# The lower bounds in pyproject.toml, which have wheels for Python 3.10 and 3.11.
+test-oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	grep -oE '"[a-z-]+>=[0-9]+\.[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' \
+		| sort -t= -k1,1 -su > build/oldest/pins.txt
+	build/oldest/bin/pip install -q ".[data,plot,sklearn]" pytest hypothesis $$(cat build/oldest/pins.txt)
+	build/oldest/bin/pytest $(ARGS)
+
+checked: $(VENV)/.has-test
+	RETIRE_BOUNDS_CHECKS=1 $(PIP) install -q --no-deps --upgrade --target $(CHECKED) .
+
+test-bounds: checked
+	PYTHONPATH=$(CHECKED) $(BIN)/pytest -n auto tests/kernel tests/solvers
+
+test-valgrind: checked
+	PYTHONPATH=$(CHECKED) PYTHONMALLOC=malloc OPENBLAS_NUM_THREADS=1 valgrind -q --num-callers=30 \
+		--log-file=build/valgrind.log $(BIN)/python $(BIN)/pytest tests/kernel -k "not convex and not gil"
+	! grep -E '__pyx_(f|pf)_[0-9]+retire| rt_' build/valgrind.log
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.built: pyproject.toml setup.py $(KERNEL) | $(BIN)/python
+	$(PIP) install -q -e .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml setup.py $(KERNEL) | $(BIN)/python
+	$(PIP) install -q -e ".[$*]"
+	touch $@ $(VENV)/.built
