@@ -20,6 +20,12 @@ class BuildKernel(build_ext):
         super().finalize_options()
         self.parallel = self.parallel or os.cpu_count()
 
+    def run(self):
+        super().run()
+        if not (self.inplace or CHECKED):
+            # Python started in this folder imports the source, so that needs the kernel too.
+            self.copy_extensions_to_source()
+
     def build_extensions(self):
         if self.compiler.compiler_type != "msvc":
             for extension in self.extensions:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 HEADER = Path(__file__).parents[1] / "retire" / "_kernel" / "simd.h"
 FLAGS = re.findall(r'"(-[Of][^"]+)"', (HEADER.parents[2] / "setup.py").read_text())
-ARITHMETIC = "add|sub|mul|min|max|and|cmp"
+ARITHMETIC = "add|sub|mul|min|max|and|cmp|sqrt"
 # target: (compiler, the clone's suffix, an instruction on packed doubles)
 TARGETS = {
     "AVX-512": ("x86_64-linux-gnu-gcc", ".arch_x86_64_v4", rf"v\w*({ARITHMETIC})\w*pd\s.*%zmm"),

@@ -26,11 +26,17 @@ def _arrays(formula, data):
 
 
 _OUR_PATHS = [partial(ours.path, tau=tau) for tau in LEVELS]
-_PEER_PATHS = [skglm.path, r.glmnet_path, sklearn.path, r.conquer_path]
+_PEER_PATHS = [skglm.path, r.glmnet_path, sklearn.path]
 _OUR_CV = [
-    partial(ours.cv, tau=tau, penalty=penalty, n_jobs=n_jobs)
+    partial(ours.cv, tau=tau, penalty=penalty, **options)
     for tau in LEVELS
-    for penalty, n_jobs in (("l1", 1), ("scad", 1), ("l1", 2), ("scad", 2))
+    for penalty, options in (
+        ("l1", {}),
+        ("l1", {"n_jobs": 2}),
+        ("scad", {}),
+        ("scad", {"n_jobs": 2}),
+        ("scad", {"whole_grid": True}),
+    )
 ]
 
 
@@ -43,7 +49,12 @@ def _fits(tau):
 
 # name: (data, adapters, the contender that ratios refer to, rounds)
 CASES = {
-    "path-400x500": (lambda: _simulated(400, 500), _OUR_PATHS + _PEER_PATHS, "glmnet", 15),
+    "path-400x500": (
+        lambda: _simulated(400, 500),
+        [*_OUR_PATHS, *_PEER_PATHS, r.conquer_path],
+        "glmnet",
+        15,
+    ),
     "path-1000x5000": (lambda: _simulated(1000, 5000), _OUR_PATHS + _PEER_PATHS, "glmnet", 9),
     "cv-400x500": (
         lambda: _simulated(400, 500),

@@ -10,8 +10,7 @@ try:
 except ImportError as error:
     raise ImportError(
         "retire's compiled extension (retire._solver) is missing or cannot be loaded. Build and "
-        "install it with `pip install .`, which needs a C compiler. If you did, then Python is "
-        "importing the source folder: start it elsewhere, or use `pip install -e .`."
+        "install it with `pip install .` in the source folder, which needs a C compiler."
     ) from error
 
 from retire import datasets

@@ -65,7 +65,8 @@ cdef class Reweighter:
     ):
         self.solvers, self.new_solver, self.warm_steps = [first_step], new_solver, 1
         self.kind, self.concavity, self.n_steps = kind, concavity, n_steps
-        self.l1_weights, self.l2_weights, self.unit, self.barred = l1_weights, l2_weights, unit, barred
+        self.l1_weights, self.l2_weights = l1_weights, l2_weights
+        self.unit, self.barred = unit, barred
         self.offset, self.first_gamma, self.p = offset, first_gamma, first_step.point.p
         self.l1 = np.empty(self.p)
 

@@ -15,7 +15,7 @@ cdef class Solver:
     cdef ConjugateNewton conjugate
     cdef GammaRule rule
     cdef GammaSearch search
-    cdef double resolution, tol, gamma_tol, target, worst, last_start
+    cdef double resolution, tol, gamma_tol, target, worst, last_start, drift
     cdef bint target_is_current, blended, has_solved
     cdef double[:, ::1] ends  # the solutions at the two ends of gamma's bracket
     cdef Py_ssize_t sweeps_per_newton, maxiter, guesses, refinements, polishes

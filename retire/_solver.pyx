@@ -43,7 +43,7 @@ cdef class Solver:
     resolution : float
         The rounding error of the response before it was centred.
     sweeps_per_newton : int
-        SNCD sweeps between two Newton steps. With 0, sweeps run only where those fail or do not fit.
+        SNCD sweeps between two Newton steps. With 0, sweeps are only the fallback.
     """
 
     def __init__(
@@ -184,6 +184,7 @@ cdef class Solver:
         cdef Py_ssize_t a, active = 0
         cdef double length
         self.n_iter += 1
+        self.drift = max(self.drift, self.rounding())
         self.target_is_current = self.blended = False
         for a in range(self.point.n_working):
             active += self.point.coef[self.point.working[a]] != 0
@@ -198,8 +199,10 @@ cdef class Solver:
                 sweep(self.point)
             elif length > 0.5 and self.sweeps_per_newton == 0:
                 self.guess_gamma()
-        if self.n_iter % STEPS_BETWEEN_RESETS == 0:
+        # Residuals are updated, so they keep the rounding of the largest coefficients seen.
+        if self.n_iter % STEPS_BETWEEN_RESETS == 0 or self.drift > 100 * self.rounding():
             self.point.reset_resid()
+            self.drift = 0
         return 0
 
     cdef void extrapolate_gamma(self) noexcept nogil:
@@ -235,7 +238,8 @@ cdef class Solver:
             self.search.restart()
         self.refinements += 1
         cdef double gamma = self.point.loss.gamma
-        memcpy(&self.ends[self.target < gamma, 0], &self.point.coef[0], self.point.p * sizeof(double))
+        cdef double* end = &self.ends[self.target < gamma, 0]
+        memcpy(end, &self.point.coef[0], self.point.p * sizeof(double))
         self.point.loss.gamma = self.search.exact_step(gamma, self.target)
         if self.search.high - self.search.low < min(self.tol, self.gamma_tol) / 20 * gamma:
             self.blend_ends()

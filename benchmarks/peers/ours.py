@@ -1,5 +1,7 @@
 """retire through its public array interface, with defaults, model construction included."""
 
+from functools import partial
+
 import numpy as np
 
 from benchmarks.harness import Contender, huber_score, kkt_residual
@@ -28,16 +30,17 @@ def path(exog, endog, tau):
     )
 
 
-def cv(exog, endog, tau, penalty, n_jobs=1):
-    def kkt(fit):
-        assert len(fit.cv.alphas) == 50, "the peers fit 50 alphas, so this must too"
-        return _penalized_kkt(exog, endog, fit)
+def cv(exog, endog, tau, penalty, n_jobs=1, whole_grid=False):
+    """SCAD's default grid stops where the fit saturates. `whole_grid` makes it fit all 50."""
+    grid = None
+    if whole_grid:
+        grid = RetireModel(endog, exog, tau).fit_path(n_alphas=1).alphas * np.geomspace(1, 0.01, 50)
 
-    return Contender(
-        f"retire {penalty}, tau {tau}" + (f", {n_jobs} cores" if n_jobs > 1 else ""),
-        lambda: RetireModel(endog, exog, tau).fit_cv(penalty=penalty, n_jobs=n_jobs),
-        kkt,
-    )
+    def run():
+        return RetireModel(endog, exog, tau).fit_cv(penalty=penalty, n_jobs=n_jobs, alphas=grid)
+
+    name = f"retire {penalty}, tau {tau}, {len(run().cv.alphas)} alphas"
+    return Contender(name + ", 2 cores" * (n_jobs == 2), run, partial(_penalized_kkt, exog, endog))
 
 
 def fit(exog, endog, tau):

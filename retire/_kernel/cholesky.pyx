@@ -61,7 +61,8 @@ cdef class Cholesky:
     cdef void absorb(self, Py_ssize_t column, double* vector) noexcept nogil:
         """Do one column's share of H += outer(vector, vector); columns go in rising order."""
         cdef double* entries = &self.lower[column, column]
-        cdef double pivot = entries[0], x = vector[column], inverse = 1 / sqrt(pivot * pivot + x * x)
+        cdef double pivot = entries[0], x = vector[column]
+        cdef double inverse = 1 / sqrt(pivot * pivot + x * x)
         simd.rotate(self.size - column, entries, vector + column, pivot * inverse, x * inverse)
 
     cdef bint release(self, Py_ssize_t column, double* vector, double smallest) noexcept nogil:

@@ -28,8 +28,8 @@ cdef class Columns:
     """The columns of exog[rows], as (x - center) / scale.
 
     They have unit mean square under `weights`, which sum to 1. They are centred if `constant` names
-    a column (else it is -1); that column becomes 1 or -1. Any other without variation becomes zeros,
-    with scale 0. `array` is the (p, n) view of the result.
+    a column (else it is -1); that column becomes 1 or -1. Any other without variation becomes
+    zeros, with scale 0. `array` is the (p, n) view of the result.
     """
 
     def __init__(

@@ -142,7 +142,9 @@ cdef class ActiveHessian:
                 first += PANEL_COLUMNS
             start += PANEL_ROWS
 
-    cdef void add_products(self, Py_ssize_t start, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+    cdef void add_products(
+        self, Py_ssize_t start, Py_ssize_t first, Py_ssize_t last
+    ) noexcept nogil:
         """Add one panel of data rows to H's columns `first` to `last`.
 
         The members lie scattered in the design, and BLAS would need them copied together.

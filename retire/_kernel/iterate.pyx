@@ -62,7 +62,8 @@ cdef class Iterate:
         for a in range(count):
             j = which[a]
             if self.move[j] != 0:
-                line.linear += self.move[j] * (self.l1[j] * self.side(j) + self.l2[j] * self.coef[j])
+                line.linear += self.move[j] * self.l1[j] * self.side(j)
+                line.linear += self.move[j] * self.l2[j] * self.coef[j]
                 line.quadratic += self.l2[j] * self.move[j] * self.move[j]
                 if self.l1[j] > 0 and self.coef[j] * self.move[j] < 0:
                     line.limit = min(line.limit, -self.coef[j] / self.move[j])

@@ -5,7 +5,9 @@ level q is their mean over the window [h, h + 1], with h = (n - 1) q. With equal
 NumPy's default interpolation. It is continuous in the values, so the gamma rules have fixed points.
 """
 
-from libc.math cimport nextafter, INFINITY
+from libc.math cimport INFINITY, nextafter
+
+from retire._kernel cimport simd
 
 import numpy as np
 
@@ -30,7 +32,9 @@ cdef double choose_pivot(const double* values, Py_ssize_t n, double share) noexc
     return sample[<Py_ssize_t>(share * size)]
 
 
-cdef Py_ssize_t partition(double* values, double* weights, Py_ssize_t n, double pivot) noexcept nogil:
+cdef Py_ssize_t partition(
+    double* values, double* weights, Py_ssize_t n, double pivot
+) noexcept nogil:
     """Move the values below `pivot` to the front and count them, with no branch to mispredict."""
     cdef Py_ssize_t i, count = 0
     cdef double value
@@ -89,6 +93,20 @@ cdef double select_quantile(
     """Return the quantile, reordering both arrays. `weights` average 1, or are NULL."""
     cdef double start = (n - 1) * level
     return window_sum(values, weights, n, n, start, start + 1)
+
+
+cdef double select_within(
+    double* values, Py_ssize_t n, double level, double low, double high
+) noexcept nogil:
+    """The same with equal weights, and faster if the quantile does lie in [low, high)."""
+    cdef double start = (n - 1) * level, below = simd.count_below(n, values, low), value
+    cdef Py_ssize_t i, kept = 0
+    if below > start or simd.count_below(n, values, high) < start + 1:
+        return select_quantile(values, NULL, n, level)
+    for i in range(n):
+        value = values[kept] = values[i]
+        kept += (value >= low) & (value < high)
+    return window_sum(values, NULL, kept, kept, start - below, start - below + 1)
 
 
 def quantile(values, double level, weights=None):

@@ -4,12 +4,13 @@ from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy
 
 from retire._kernel cimport simd
-from retire._kernel.quantile cimport select_quantile
+from retire._kernel.quantile cimport select_quantile, select_within
 
 import numpy as np
 
 cdef double NORMAL_MAD = 0.67449
 cdef double UPPER_LEVEL = 0.99
+cdef double NEAR = 0.1
 
 
 cdef class GammaRule:
@@ -46,7 +47,7 @@ cdef class GammaRule:
                 self.untied_weights = weights[untied] / weights[untied].mean()
             np.asarray(self.values)[:len(untied)] = tie_distance
             self.tied_scale = self.quantile_of(
-                &self.untied_weights[0] if self.weighted else NULL, len(untied), 0.5
+                &self.untied_weights[0] if self.weighted else NULL, len(untied), 0.5, 0, 0
             ) / NORMAL_MAD
 
     def __call__(self, const double[::1] resid):
@@ -61,42 +62,50 @@ cdef class GammaRule:
         return self.collapses(gamma, rounding, spread)
 
     cdef bint collapses(self, double gamma, double rounding, double spread) noexcept nogil:
-        """Whether gamma is lost in the fit's rounding, while the residuals (rms `spread`) are not."""
+        """Whether gamma is lost in rounding, while the residuals (rms `spread`) are not."""
         cdef double negligible = max(2 * self.floor, 1e4 * rounding)
         return gamma <= negligible and spread > 10 * negligible
 
-    cdef double quantile_of(self, const double* weights, Py_ssize_t n, double level) noexcept nogil:
+    cdef double quantile_of(
+        self, const double* weights, Py_ssize_t n, double level, double last, double scale
+    ) noexcept nogil:
+        """A quantile of `values`, which has probably moved from `last` by little of `scale`."""
+        cdef double* values = &self.values[0]
         if weights == NULL:
-            return select_quantile(&self.values[0], NULL, n, level)
+            return select_within(values, n, level, last - NEAR * scale, last + NEAR * scale)
         memcpy(&self.widths[0], weights, n * sizeof(double))
-        return select_quantile(&self.values[0], &self.widths[0], n, level)
+        return select_quantile(values, &self.widths[0], n, level)
 
-    cdef double mad(self, const double* resid, Py_ssize_t n, double tau) noexcept nogil:
+    cdef double mad(self, const double* resid, double tau, Spread* last) noexcept nogil:
         """mad(|tau - 1(r < 0)| r)."""
         cdef const double* weights = &self.weights[0] if self.weighted else NULL
         cdef double* values = &self.values[0]
+        cdef Py_ssize_t n = self.values.shape[0]
         simd.huber_score(n, resid, tau, INFINITY, values)
-        cdef double center = self.quantile_of(weights, n, 0.5)
+        last.center = self.quantile_of(weights, n, 0.5, last.center, last.deviation)
         simd.huber_score(n, resid, tau, INFINITY, values)
-        simd.distance(n, values, center, values)
-        return self.quantile_of(weights, n, 0.5) / NORMAL_MAD
+        simd.distance(n, values, last.center, values)
+        last.deviation = self.quantile_of(weights, n, 0.5, last.deviation, last.deviation)
+        return last.deviation / NORMAL_MAD
 
-    cdef double upper_residual(self, const double* resid, Py_ssize_t n) noexcept nogil:
-        cdef Py_ssize_t i
-        if not self.has_tie:
+    cdef double upper_residual(self, const double* resid) noexcept nogil:
+        cdef Py_ssize_t i, n = self.untied.shape[0] if self.has_tie else self.values.shape[0]
+        cdef const double* weights = NULL
+        if self.weighted:
+            weights = &self.untied_weights[0] if self.has_tie else &self.weights[0]
+        if self.has_tie:
+            for i in range(n):
+                self.values[i] = fabs(resid[self.untied[i]])
+        else:
             simd.distance(n, resid, 0, &self.values[0])
-            return self.quantile_of(&self.weights[0] if self.weighted else NULL, n, UPPER_LEVEL)
-        n = self.untied.shape[0]
-        for i in range(n):
-            self.values[i] = fabs(resid[self.untied[i]])
-        return self.quantile_of(&self.untied_weights[0] if self.weighted else NULL, n, UPPER_LEVEL)
+        self.upper = self.quantile_of(weights, n, UPPER_LEVEL, self.upper, 2 * self.upper)
+        return self.upper
 
     cdef double evaluate(self, const double* resid) noexcept nogil:
-        cdef Py_ssize_t n = self.values.shape[0]
-        cdef double papers = self.factor * self.mad(resid, n, self.tau), upper, scale
+        cdef double papers = self.factor * self.mad(resid, self.tau, &self.asymmetric), upper, scale
         if not self.raised:
             return papers
-        upper = self.upper_residual(resid, n)
+        upper = self.upper_residual(resid)
         if upper <= papers:
             return papers
         if self.has_tie:
@@ -104,5 +113,5 @@ cdef class GammaRule:
         elif self.tau == 0.5:
             scale = 2 * papers / self.factor
         else:
-            scale = 2 * self.mad(resid, n, 0.5)
+            scale = 2 * self.mad(resid, 0.5, &self.symmetric)
         return max(papers, min(upper, self.factor * scale))

@@ -72,6 +72,20 @@ RT_LOOP void rt_distance(ptrdiff_t n, rt_in x, double center, double *out) {
     for (ptrdiff_t i = 0; i < n; i++) out[i] = fabs(x[i] - center);
 }
 
+/* x = sqrt(x) */
+RT_LOOP void rt_take_roots(ptrdiff_t n, double *x) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) x[i] = sqrt(x[i]);
+}
+
+/* sum(x < bound) */
+RT_LOOP double rt_count_below(ptrdiff_t n, rt_in x, double bound) {
+    double count = 0;
+#pragma omp simd reduction(+ : count)
+    for (ptrdiff_t i = 0; i < n; i++) count += x[i] < bound ? 1.0 : 0.0;
+    return count;
+}
+
 /* out = abs(tau - (r < 0)) * clip(r, -gamma, gamma) */
 RT_LOOP void rt_huber_score(ptrdiff_t n, rt_in r, double tau, double gamma, double *out) {
     const double below = 1 - tau, lowest = -gamma;

@@ -7,6 +7,8 @@ cdef extern from "simd.h" nogil:
     void add_scaled "rt_add_scaled"(Py_ssize_t n, rt_in y, double a, rt_in x, double* out)
     void shift_scale "rt_shift_scale"(Py_ssize_t n, double* x, double shift, double factor)
     void distance "rt_distance"(Py_ssize_t n, rt_in x, double center, double* out)
+    void take_roots "rt_take_roots"(Py_ssize_t n, double* x)
+    double count_below "rt_count_below"(Py_ssize_t n, rt_in x, double bound)
     void huber_score "rt_huber_score"(Py_ssize_t n, rt_in r, double tau, double gamma, double* out)
     void huber_curvature "rt_huber_curvature"(
         Py_ssize_t n, rt_in r, double tau, double gamma, double* out)

@@ -188,7 +188,7 @@ def from_formula(
         raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
     frame, matrices = to_frame(data, "data")
     check_unique(frame.columns, "data")
-    rows = Rows(len(frame), frame.index, frame).select(subset)
+    rows = Rows(len(frame), frame.index, frame.copy(deep=False)).select(subset)
     columns = frame.columns.tolist()
     numeric = {
         name for name, dtype in zip(columns, frame.dtypes, strict=True) if is_number_dtype(dtype)

@@ -140,10 +140,10 @@ def constant_column(exog: Floats, used: Mask | None = None) -> int:
     head = exog[:_FIRST_ROWS] if used is None else exog[np.flatnonzero(used)[:_FIRST_ROWS]]
     if len(head) == 0:
         return -1
-    candidates = np.flatnonzero((head == head[0]).all(axis=0) & (head[0] != 0))
-    for j in sorted(candidates, key=lambda j: head[0, j] != 1):
-        if ((exog[:, j] if used is None else exog[used, j]) == head[0, j]).all():
-            return int(j)
+    first = head[0].tolist()
+    for j in sorted((head == first).all(axis=0).nonzero()[0].tolist(), key=lambda j: first[j] != 1):
+        if first[j] and ((exog[:, j] if used is None else exog[used, j]) == first[j]).all():
+            return j
     return -1
 
 
@@ -240,8 +240,8 @@ def _refuse_huge(data: Dataset) -> None:
 
 def _refuse_tiny(data: Dataset) -> None:
     for values, template, names in _named_parts(data)[:2]:
-        head = _largest(values[:_FIRST_ROWS])
-        if ((head > 0) & (head < _SMALLEST)).any():
+        head = np.abs(values[:_FIRST_ROWS])
+        if head[head < _SMALLEST].any():
             largest = _largest(values)
             tiny = (largest > 0) & (largest < _SMALLEST)
             if tiny.any():

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from retire._kernel.gram import weighted_gram
 from retire._typing import Floats, Indices
-from retire.solvers.basis import Basis, weighted_gram
+from retire.solvers.basis import Basis, inverse_root
 from retire.solvers.problem import row_blocks
 from retire.solvers.unpenalized import Fit
 
@@ -61,21 +62,14 @@ def covariance(basis: Basis, shares: Floats, fits: Sequence[Fit], spec: Covarian
 def _bread(basis: Basis, shares: Floats, curvature: Floats, tau: float) -> Floats:
     # Most rows have the smaller weight, and the Gram matrix already holds their part.
     common = min(tau, 1 - tau)
-    above, below = np.flatnonzero(curvature > common), np.flatnonzero(curvature < common)
-    if len(above) + len(below) > len(curvature) / 2:
-        hessian = weighted_gram(basis.matrix, shares * curvature)
-    else:
-        hessian = common * basis.gram
-        for sign, rows in ((1, above), (-1, below)):
-            excess = sign * (curvature[rows] - common) * shares[rows]
-            hessian += sign * weighted_gram(basis.matrix, excess, rows)
-    values, vectors = np.linalg.eigh(basis.whitener.T @ hessian @ basis.whitener)
-    if values[0] < _SINGULAR * common:
+    hessian = common * basis.gram + weighted_gram(basis.matrix, shares * (curvature - common))
+    root = inverse_root(basis.whitener.T @ hessian @ basis.whitener, 1 / (_SINGULAR * common))
+    if root is None:
         raise ValueError(
             "The rows that are not clipped do not determine every coefficient, so this cov_type is "
             "undefined. Use a larger gamma, or cov_type='bahadur' and the bootstrap."
         )
-    root = basis.whitener @ vectors / np.sqrt(values)
+    root = basis.whitener @ root
     return root @ root.T
 
 
@@ -99,6 +93,8 @@ def _influence(matrix: Floats, scores: Sequence[Floats], rows: slice) -> Floats:
 
 
 def _lag_meat(matrix: Floats, scores: Sequence[Floats], lag_weights: Floats | None) -> Floats:
+    if lag_weights is None and len(scores) == 1:
+        return weighted_gram(matrix, scores[0] ** 2)
     weights = np.ones(1) if lag_weights is None else lag_weights
     width = matrix.shape[1] * len(scores)
     meat = np.zeros((width, width))

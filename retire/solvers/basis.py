@@ -7,14 +7,16 @@ import numpy as np
 from scipy import linalg
 
 from retire._kernel.columns import Columns
-from retire._typing import Floats, Indices
+from retire._kernel.gram import weighted_gram
+from retire._typing import Floats
 from retire.gamma import EPSILON
 from retire.solvers.problem import Problem, row_blocks
 
-# Up to this condition number of its correlation-like Gram matrix, a design serves as it is.
-_MAX_GRAM_CONDITION = 1e5
+# Up to this (uncentred) variance inflation factor, a design serves as it is.
+_MAX_INFLATION = 1e4
 _DEPENDENT = 1e-10  # a unit column this close to the span of others lies in it
 _MAX_GROUPS = 5
+_NARROW = 20  # columns up to which BLAS is the slower way to a Gram matrix
 
 
 class CollinearColumns(ValueError):
@@ -56,26 +58,13 @@ class Basis:
         return self.whitener @ (((values * shares) @ self.matrix) @ self.whitener)
 
 
-def weighted_gram(matrix: Floats, weights: Floats, rows: Indices | None = None) -> Floats:
-    """matrix[rows].T @ diag(weights) @ matrix[rows], for non-negative weights."""
-    p = matrix.shape[1]
-    gram = np.zeros((p, p))
-    roots = np.sqrt(weights)[:, None]
-    for block in row_blocks(len(weights), p):
-        if rows is None:
-            scaled = matrix[block] * roots[block]
-        else:
-            scaled = _take_rows(matrix, rows[block])
-            scaled *= roots[block]
-        gram += scaled.T @ scaled
-    return gram
-
-
-def _take_rows(matrix: Floats, rows: Indices) -> Floats:
-    # `take` is several times faster than indexing, but copies a matrix that is not contiguous.
-    if matrix.flags.c_contiguous:
-        return matrix.take(rows, axis=0)
-    return matrix.T.take(rows, axis=1).T if matrix.flags.f_contiguous else matrix[rows]
+def inverse_root(matrix: Floats, largest: float) -> Floats | None:
+    """R with R @ R.T = inv(matrix), unless a diagonal entry of that would exceed `largest`."""
+    factor, failed = linalg.lapack.dpotrf(matrix)
+    if failed:
+        return None
+    root = linalg.lapack.dtrtri(factor)[0]
+    return root if np.einsum("ij,ij->i", root, root).max() <= largest else None
 
 
 def build_basis(problem: Problem, orthonormal: bool = False) -> Basis:
@@ -86,23 +75,22 @@ def build_basis(problem: Problem, orthonormal: bool = False) -> Basis:
 
 def _plain_basis(problem: Problem) -> Basis | None:
     exog = problem.exog
-    if problem.weights is None:
+    if problem.weights is None and problem.p > _NARROW:
         gram = exog.T @ exog / problem.n
     else:
         gram = weighted_gram(exog, problem.shares)
     rms = np.sqrt(np.diag(gram))
     if not rms.all():
         return None
-    values, vectors = np.linalg.eigh(gram / np.outer(rms, rms))
-    if values[0] * _MAX_GRAM_CONDITION < values[-1]:
+    root = inverse_root(gram / rms / rms[:, None], _MAX_INFLATION)
+    if root is None:
         return None
     loadings = np.eye(problem.p)
     if problem.constant >= 0:
         loadings[problem.constant] = -gram[problem.constant] / problem.constant_value**2
         loadings[problem.constant, problem.constant] = 1
     loadings /= np.sqrt((loadings * (gram @ loadings)).sum(axis=0))
-    whitener = vectors / np.sqrt(values) / rms[:, None]
-    return Basis(exog, np.eye(problem.p), gram, whitener, loadings, None)
+    return Basis(exog, np.eye(problem.p), gram, root / rms[:, None], loadings, None)
 
 
 def _orthonormal_basis(problem: Problem) -> Basis:

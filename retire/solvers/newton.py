@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from retire._kernel.gram import weighted_gram
 from retire._typing import Floats
-from retire.solvers.basis import weighted_gram
 from retire.solvers.point import Point
 
 _DAMPING = 1e-10  # keeps the Hessian invertible when most rows are clipped
@@ -36,21 +36,13 @@ class Newton:
         return point.advance(self._solve(hessian)), 1
 
     def _follow(self, curvature: Floats) -> None:
-        matrix, shares = self._point.basis.matrix, self._point.shares
-        if self._point.loss.name == "huber":
-            rows = np.flatnonzero(curvature != self._curvature)
-        else:
-            rows = np.flatnonzero(np.abs(curvature - self._curvature) > _SMOOTH_SLACK * curvature)
-        if 2 * len(rows) > len(curvature):
-            self._hessian = weighted_gram(matrix, shares * curvature)
-            self._curvature = curvature
-            return
-        change = shares[rows] * (curvature[rows] - self._curvature[rows])
-        self._curvature[rows] = curvature[rows]
-        for sign in (1, -1):
-            side = sign * change > 0
-            if side.any():
-                self._hessian += sign * weighted_gram(matrix, sign * change[side], rows[side])
+        change = curvature - self._curvature
+        if self._point.loss.name != "huber":
+            steady = np.abs(change) <= _SMOOTH_SLACK * curvature
+            change[steady], curvature[steady] = 0, self._curvature[steady]
+        self._curvature = curvature
+        change *= self._point.shares
+        self._hessian += weighted_gram(self._point.basis.matrix, change)
 
     def _solve(self, hessian: Floats) -> Floats:
         damping = _DAMPING

@@ -28,11 +28,10 @@ class Point:
         """Recompute the residuals, which otherwise collect the rounding of every step."""
         fitted = self.basis.matrix @ self.coef if self.coef.any() else 0
         self.resid = self._response - fitted
-        self._largest = self.rounding
+        self.rounding = self._largest = self._rounding_error()
 
-    @property
-    def rounding(self) -> float:
-        """The rounding error of a fitted value."""
+    def _rounding_error(self) -> float:
+        """That of a fitted value."""
         return 4 * EPSILON * float(np.abs(self.coef) @ self._column_rms)
 
     def measure(self) -> None:
@@ -63,6 +62,7 @@ class Point:
             change *= length
         self.coef = self.coef + length * step
         self.resid -= change
+        self.rounding = self._rounding_error()
         self._largest = max(self._largest, self.rounding)
         if self._largest > 100 * self.rounding:
             self.reset_resid()

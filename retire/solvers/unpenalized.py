@@ -89,7 +89,8 @@ def solve_levels(
     for tau in sorted(taus, key=lambda tau: abs(tau - 0.5)):
         if fits:
             start = fits[min(fits, key=lambda done: abs(done - tau))].coef
-        level = replace(problem, loss=Loss(problem.loss.name, tau))
+        loss = Loss(problem.loss.name, tau)
+        level = problem if loss == problem.loss else replace(problem, loss=loss)
         fits[tau] = solve(level, basis, method, stopping, start)
     return [fits[tau] for tau in taus]
 
@@ -172,7 +173,9 @@ def _run_kernel(
     unpenalized = np.zeros(problem.p)
     tol = stopping.tol / math.sqrt(problem.p)  # per coordinate, so that every direction meets it
     solver.solve(unpenalized, unpenalized, tol, gamma_tol / 2, stopping.maxiter)
-    point.coef, point.resid, point.gamma = solver.coef, solver.resid, solver.gamma
+    point.coef, point.gamma = solver.coef, solver.gamma
+    point.reset_resid()
+    point.resid = solver.resid  # those on which the kernel settled gamma
     point.measure()
     return solver.n_iter
 

@@ -39,6 +39,8 @@ def test_rules_follow_their_definition(name, tau, zeros, weighted):
     resid = endog - generator.normal(0, 0.1, 300)
     weights = reference.random_weights(300) if weighted else None
     rule = ResponseProfile(endog, weights).rule(name, tau, 7)
+    for earlier in resid, 1.05 * resid:  # what the rule remembers must not matter
+        rule(earlier)
     assert rule(resid) == pytest.approx(
         reference.gamma_rule(name, resid, endog, tau, 7, weights), 1e-10
     )

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from retire import RetireModel
 from retire._kernel.columns import Columns
+from retire._kernel.gram import weighted_gram
 from retire._solver import Solver
 
 
@@ -96,3 +97,12 @@ def test_the_kernel_releases_the_gil():
         sys.setswitchinterval(interval)
     assert seen == [False]
     assert solver.converged
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("shape", [(1, 1), (256, 7), (900, 20), (700, 33)])
+def test_weighted_cross_products(order, shape):
+    generator = np.random.default_rng(0)
+    matrix, weights = generator.normal(size=shape).copy(order), generator.normal(size=shape[0])
+    for chosen in weights.round(), weights**2:
+        assert_allclose(weighted_gram(matrix, chosen), matrix.T * chosen @ matrix, atol=1e-11)

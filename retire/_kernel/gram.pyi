@@ -1,0 +1,3 @@
+from retire._typing import Floats
+
+def weighted_gram(matrix: Floats, weights: Floats) -> Floats: ...

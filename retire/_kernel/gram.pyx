@@ -1,0 +1,97 @@
+"""Weighted cross-products of a matrix in any memory order, with no copy of it."""
+
+from libc.float cimport DBL_MIN
+from scipy.linalg.cython_blas cimport dsyrk
+
+from retire._kernel cimport simd
+
+import numpy as np
+
+from retire._kernel.columns import aligned_empty
+
+cdef enum:
+    PANEL_ROWS = 256
+    CHUNK = 64  # rows that are skipped together
+    NARROW = 20  # columns up to which BLAS spends longer packing than multiplying
+
+
+cdef void add_narrow(
+    double[:, ::1] panel, Py_ssize_t rows, double sign, double[:, ::1] gram
+) noexcept nogil:
+    cdef Py_ssize_t p = gram.shape[0], a, b, i, k
+    cdef simd.rt_in left[3]
+    cdef simd.rt_in right[4]
+    cdef double sums[12]
+    for b in range(0, p, 4):
+        for k in range(4):
+            right[k] = &panel[min(b + k, p - 1), 0]
+        for a in range(b, p, 3):
+            for i in range(3):
+                left[i] = &panel[min(a + i, p - 1), 0]
+            simd.dot_3x4(rows, left, right, sums)
+            for i in range(min(3, p - a)):
+                for k in range(min(4, a + i - b + 1)):
+                    gram[a + i, b + k] += sign * sums[4 * i + k]
+
+
+cdef void add_rows(
+    const double[:, :] matrix, const double* weights, const Py_ssize_t* rows, int count,
+    double sign, double[:, ::1] panel, double[:, ::1] gram,
+) noexcept nogil:
+    """Add these rows, whose weights have one sign, to the lower triangle of `gram`."""
+    cdef int p = matrix.shape[1], stride = panel.shape[1]
+    cdef double roots[PANEL_ROWS]
+    cdef double one = 1
+    cdef Py_ssize_t i, j, gap = matrix.strides[0]
+    cdef const char* column
+    cdef double* out
+    for i in range(count):
+        roots[i] = sign * weights[rows[i]]
+    simd.take_roots(count, roots)
+    for j in range(p):
+        if gap == sizeof(double) and rows[count - 1] - rows[0] == count - 1:
+            simd.multiply(count, roots, &matrix[rows[0], j], &panel[j, 0])
+        else:
+            column, out = <const char*>&matrix[0, j], &panel[j, 0]
+            for i in range(count):
+                out[i] = roots[i] * (<const double*>(column + rows[i] * gap))[0]
+    if p <= NARROW:
+        add_narrow(panel, count, sign, gram)
+    else:
+        # gram += sign * panel @ panel.T
+        dsyrk("U", "T", &p, &count, &sign, &panel[0, 0], &stride, &one, &gram[0, 0], &p)
+
+
+cdef void add_side(
+    const double[:, :] matrix, const double* weights, double sign,
+    double[:, ::1] panel, double[:, ::1] gram,
+) noexcept nogil:
+    """Add every row whose weight has this sign."""
+    cdef Py_ssize_t rows[PANEL_ROWS]
+    cdef Py_ssize_t n = matrix.shape[0], chunk, start, size, i, count = 0
+    for chunk in range((n + CHUNK - 1) // CHUNK):
+        start = chunk * CHUNK
+        size = min(n - start, CHUNK)
+        if simd.count_below(size, weights + start, sign * DBL_MIN) != (size if sign > 0 else 0):
+            for i in range(start, start + size):
+                rows[count] = i
+                count += sign * weights[i] > 0
+        if count > PANEL_ROWS - CHUNK or (count and start + size == n):
+            add_rows(matrix, weights, rows, count, sign, panel, gram)
+            count = 0
+
+
+def weighted_gram(const double[:, :] matrix, const double[::1] weights):
+    """Return matrix.T @ diag(weights) @ matrix. Rows of weight zero cost next to nothing."""
+    cdef Py_ssize_t p = matrix.shape[1], i, j
+    if weights.shape[0] != matrix.shape[0]:
+        raise ValueError("weights needs one value per row")
+    result = np.zeros((p, p))
+    cdef double[:, ::1] gram = result, panel = aligned_empty(p, PANEL_ROWS)
+    with nogil:
+        add_side(matrix, &weights[0], 1, panel, gram)
+        add_side(matrix, &weights[0], -1, panel, gram)
+        for i in range(p):
+            for j in range(i):
+                gram[j, i] = gram[i, j]
+    return result
