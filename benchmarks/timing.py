@@ -1,6 +1,7 @@
 """The paper's timing study (section 5.2): l1 retire against l1 quantile regression."""
 
 import time
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,7 +9,8 @@ from sklearn.linear_model import QuantileRegressor
 from sklearn.model_selection import GridSearchCV
 
 from benchmarks import study
-from benchmarks.harness import OUTPUT, print_table
+from benchmarks.harness import OUTPUT, Unavailable, print_table
+from benchmarks.peers import r
 from benchmarks.replication import PAPERS_PROCEDURE, accuracy
 from retire import RetireModel
 from retire.datasets import make_sparse_regression
@@ -33,20 +35,39 @@ def _quantile(exog, endog):
     return np.r_[best.intercept_, best.coef_]
 
 
-METHODS = {"l1 retire": _retire, "l1 quantile regression": _quantile}
+def _timed(fit, exog, endog):
+    start = time.process_time()
+    params = fit(exog, endog)
+    return time.process_time() - start, params
+
+
+# name: (function giving seconds and coefficients, draws, largest d). The exact peer is very slow.
+METHODS = {
+    "l1 retire": (partial(_timed, _retire), 100, 500),
+    "smoothed l1 QR, conquer": (r.conquer_cv, 10, 500),
+    "exact l1 QR, scikit-learn": (partial(_timed, _quantile), 1, 300),
+}
 
 
 def draw(method, noise, d, seed):
     exog, endog, truth = make_sparse_regression(d // 2, d, noise=noise, random_state=[d, seed])
-    start = time.process_time()
-    params = METHODS[method](exog, endog)
-    return [{"seconds": time.process_time() - start, **accuracy(params, truth)}]
+    seconds, params = METHODS[method][0](exog, endog)
+    return [{"seconds": seconds, **accuracy(params, truth)}]
+
+
+def _installed():
+    try:
+        r.conquer_cv(*make_sparse_regression(40, 3, random_state=0)[:2])
+    except Unavailable as error:
+        print(f"Skipped: {error}.")
+        return {name: entry for name, entry in METHODS.items() if entry[0] is not r.conquer_cv}
+    return METHODS
 
 
 def plot(draws):
     figure, axes = plt.subplots(2, 2, figsize=(8, 5.6), sharex=True, layout="constrained")
     for (error_axis, time_axis), (noise, label) in zip(axes, NOISES.items(), strict=True):
-        for method, rows in draws[draws.noise == noise].groupby("method"):
+        for method, rows in draws[draws.noise == noise].groupby("method", sort=False):
             means, count = rows.groupby("d")[["l2", "seconds"]].mean(), rows.seed.nunique()
             error_axis.plot(
                 means.l2, marker="o", label=f"{method} ({count} draw{'s' * (count > 1)})"
@@ -60,19 +81,13 @@ def plot(draws):
 
 
 def main():
-    options = study.parser(__doc__)
-    options.add_argument("--peer-draws", type=int, default=1, help="each takes minutes")
-    arguments = options.parse_args()
-    counts = {
-        "l1 retire": 2 if arguments.quick else 100,
-        "l1 quantile regression": arguments.peer_draws,
-    }
+    arguments = study.parser(__doc__).parse_args()
     tasks = [
         {"method": method, "noise": noise, "d": d, "seed": seed}
-        for d in range(100, 101 if arguments.quick else 501, 100)
+        for method, (_, count, largest) in _installed().items()
+        for d in range(100, (100 if arguments.quick else largest) + 1, 100)
         for noise in NOISES
-        for method, count in counts.items()
-        for seed in range(count)
+        for seed in range(1 if arguments.quick else count)
     ]
     draws = study.run("timing", draw, tasks, arguments)
     means = draws.groupby(["noise", "d", "method"])[["l2", "seconds"]].mean().round(3).reset_index()

@@ -23,7 +23,8 @@ from retire.results.path import RegularizationPath
 from retire.results.process import ExpectileProcess
 from retire.results.regularized import RefitResults, RegularizedResults
 from retire.solvers import unpenalized
-from retire.solvers.path import PathSolver, PenalizedSolution
+from retire.solvers.basis import Basis
+from retire.solvers.path import DEFAULT_N_ALPHAS, PathSolver, PenalizedSolution
 
 _FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "start_params", "maxiter", "tol", "use_t")
 
@@ -192,7 +193,9 @@ class RetireModel(ModelBase):
         ExpectileProcess
         """
         checks.keywords("fit_expectiles", fit_options, _FIT_OPTIONS)
-        fits, cov, least_squares = self._fit_levels(options.taus(taus), **fit_options, ols=True)
+        fits, cov, basis = self._fit_levels(options.taus(taus), **fit_options)
+        problem = self._problem()
+        least_squares = basis.params(problem, basis.project(problem.response, problem.shares))
         return ExpectileProcess(self, fits, cov, least_squares)
 
     def _fit_levels(
@@ -205,8 +208,7 @@ class RetireModel(ModelBase):
         maxiter: int | None = None,
         tol: float | None = None,
         use_t: bool | None = False,
-        ols: bool = False,
-    ) -> tuple[list[RetireResults], Floats, Any]:
+    ) -> tuple[list[RetireResults], Floats, Basis]:
         problem = self._problem()
         checks.choice("method", method, unpenalized.METHODS)
         stopping = options.stopping(
@@ -226,13 +228,7 @@ class RetireModel(ModelBase):
             wrap(RetireResults(self._at(fit.loss.tau), fit, covariance, method, use_t))
             for fit, covariance in zip(fits, covariances, strict=True)
         ]
-        if not ols:
-            return results, joint, None
-        return (
-            results,
-            joint,
-            basis.params(problem, basis.project(problem.response, problem.shares)),
-        )
+        return results, joint, basis
 
     def _at(self, tau: float) -> "RetireModel":
         return self if tau == self.tau else self._derive(tau=tau)
@@ -314,7 +310,7 @@ class RetireModel(ModelBase):
     def fit_path(
         self,
         alphas: Any = None,
-        n_alphas: int = 50,
+        n_alphas: int = DEFAULT_N_ALPHAS,
         alpha_min_ratio: float | None = None,
         **penalty_options: Any,
     ) -> RegularizationPath:
@@ -359,7 +355,7 @@ class RetireModel(ModelBase):
         groups: Any = None,
         refit: bool = False,
         alphas: Any = None,
-        n_alphas: int = 50,
+        n_alphas: int = DEFAULT_N_ALPHAS,
         alpha_min_ratio: float | None = None,
         **penalty_options: Any,
     ) -> RegularizedResults:

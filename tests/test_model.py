@@ -94,7 +94,7 @@ def _cluster(groups):
         ("fit_expectiles", {"taus": [0.1, 0.1]}, "repeated level 0.1"),
         ("fit_expectiles", {"taus": [0.5, 1]}, "each tau"),
         ("fit_expectiles", {"taus": []}, "empty"),
-        ("fit_expectiles", {"taus": [0.5], "ols": True}, "unknown keyword"),
+        ("fit_expectiles", {"taus": [0.5], "covtype": "HC1"}, "unknown keyword"),
     ],
 )
 def test_bad_options(method, arguments, message):

@@ -42,13 +42,18 @@ class _Session:
 _session = cache(_Session)
 
 
-def _contender(name, package, exog, endog, call, values, kkt):
+def _loaded(package, exog, endog):
     if shutil.which("Rscript") is None:
         raise Unavailable(f"{package} needs R, which is not installed")
     session = _session()
     if not session.evaluate(f"suppressMessages(require({package}, quietly = TRUE))")[1][0]:
         raise Unavailable(f"R's {package} is not installed (Debian: r-cran-{package})")
     session.load(exog, endog)
+    return session
+
+
+def _contender(name, package, exog, endog, call, values, kkt):
+    session = _loaded(package, exog, endog)
     return Contender(
         name,
         lambda: session.evaluate(f"fit_{package} <- {call}; 0"),
@@ -102,3 +107,12 @@ def conquer_path(exog, endog):
     call = f"conquer.reg(X, y, lambda = {largest} * 0.01^(49:0 / 49))"
     values = "fit$bandwidth, rbind(fit$lambda, fit$coeff)"
     return _contender("conquer", "conquer", exog, endog, call, values, kkt)
+
+
+def conquer_cv(exog, endog):
+    """Processor seconds and coefficients of the cross-validated smoothed median lasso."""
+    call = "fit <- conquer.cv.reg(X, y, kfolds = 10, numLambda = 50)"
+    found = _loaded("conquer", exog, endog).evaluate(
+        f"set.seed(0); c(sum(system.time({call})[1:2]), fit$coeff.min)"
+    )[1]
+    return found[0], found[1:]

@@ -57,14 +57,13 @@ class PathSolver:
             weights[problem.constant] = 0
         l2_weights = weights * (1 - penalty.l1_share) * unit**2
         barred = np.where(varies, 0, np.inf)
-        barred[redundant_columns(columns.array, varies & (l2_weights == 0), weights * unit)] = (
-            np.inf
-        )
+        without_ridge = varies & (l2_weights == 0)
+        barred[redundant_columns(columns.array, without_ridge, weights * unit)] = np.inf
 
         gamma, rule = problem.tuning()
-        first_step = problem.kernel(columns, gamma, rule)
-        self.alpha_max = self._fit_null(first_step, weights * unit, barred)
         new_solver = partial(problem.kernel, columns, gamma, rule)
+        first_step = new_solver()
+        self.alpha_max = self._fit_null(first_step, weights * unit, barred)
         reweighter = partial(
             Reweighter,
             new_solver=new_solver,
@@ -124,5 +123,5 @@ class PathSolver:
         capacity = n * (_L1_SATURATION if penalty.n_steps == 1 else _CONCAVE_SATURATION)
         for alpha in alphas.tolist():
             yield self.fit(alpha)
-            if may_stop and self._n_nonzero > max(capacity, min(n - 1, _FEW_TERMS)):
+            if may_stop and self._n_nonzero > max(capacity, _FEW_TERMS):
                 return
