@@ -10,7 +10,7 @@ import pytest
 import reference
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from retire import RetireModel, parallel
 from retire.datasets import make_sparse_regression
@@ -146,9 +146,9 @@ def test_jobs_get_one_blas_thread_and_the_limit_is_lifted():
         used = {library.filepath for library in parallel._blas().lib_controllers}
         return {info["num_threads"] for info in threadpool_info() if info["filepath"] in used}
 
-    before = blas_threads()
-    assert parallel.run_jobs(blas_threads, [()] * 4, 2, "") == [{1}] * 4
-    assert blas_threads() == before
+    with threadpool_limits(2):
+        assert parallel.run_jobs(blas_threads, [()] * 4, 2, "") == [{1}] * 4
+        assert blas_threads() == {2}
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

@@ -130,6 +130,17 @@ def _has_rows(value: Any, n: int) -> bool:
     return is_array and value.shape[:1] == (n,)
 
 
+def _require_rows(inputs: _Inputs, void_direct: list[str]) -> None:
+    if inputs.n == 0:
+        raise ValueError("The data has no rows to fit.")
+    void = [name for name, column in inputs.columns.items() if column.isna().all()] + void_direct
+    if void:
+        raise ValueError(
+            f"The data has no rows to fit, because {checks.listing(void)} has only missing values. "
+            "Leave it out of the formula."
+        )
+
+
 def _evaluate(inputs: _Inputs, usable: Any) -> tuple[_Evaluation, Indices]:
     """Evaluate the formula, and return the positions in the result of the rows to keep.
 
@@ -137,10 +148,6 @@ def _evaluate(inputs: _Inputs, usable: Any) -> tuple[_Evaluation, Indices]:
     complete rows, forgets levels that only dropped rows had.
     """
     complete = inputs.complete_rows()
-    void = [name for name in inputs.with_gaps() if inputs.columns[name].isna().all()]
-    if inputs.n == 0 or void:
-        cause = f": {checks.listing(void)} has only missing values" if void else ""
-        raise ValueError(f"The data has no rows to fit{cause}.")
     first = inputs.evaluate()
     if len(first.rows) == 0 and len(complete):  # center(x) turns one NaN into all
         first = inputs.evaluate(complete)
@@ -202,6 +209,7 @@ def from_formula(
     weights = read_weights(weights, rows)
     gaps = np.isnan(direct)
     usable = ~gaps.any(axis=1) if weights is None else ~(gaps.any(axis=1) | np.isnan(weights))
+    _require_rows(inputs, [direct_columns[j] for j in np.flatnonzero(gaps.all(axis=0))])
     evaluation, keep = _evaluate(inputs, usable)
     n_dropped = inputs.n - len(keep)
     if n_dropped and missing != "drop":

@@ -164,6 +164,12 @@ def test_what_is_not_a_number_is_refused_by_name(frame):
         RetireModel(frame.y, frame.x.to_numpy() * 1j)
 
 
+@pytest.mark.parametrize("formula", ["y ~ .", "y ~ x + blank"])
+def test_an_empty_column_is_named(frame, formula):
+    with pytest.raises(ValueError, match="'blank' has only missing values"):
+        smf.retire(formula, frame.assign(blank=np.nan))
+
+
 def test_nothing_is_changed_in_place(frame):
     frame = frame.convert_dtypes()
     frame.loc[0, ["x", "g"]] = pd.NA
