@@ -12,6 +12,7 @@ from retire.datasets import make_sparse_regression
 N = 400
 # The paper gives no grid. Its rule picks an alpha far above this one's end.
 PAPERS_PROCEDURE = {"criterion": "expectile", "rule": "1se", "alpha_min_ratio": 0.01}
+CELL = ("model", "noise", "tau", "d")
 METHODS = ("l1 retire", "SCAD retire", "huber", "sales", "defaults")
 
 
@@ -51,32 +52,27 @@ def _as_run(method, tau):
 
 
 def report(draws, methods):
-    by_cell = draws.groupby(["model", "noise", "tau", "d", "method"])
-    verdicts = []
-    for cell, theirs in paper.RESULTS.items():
+    groups = draws.groupby([*CELL, "method"])
+
+    def found(cell, method):
+        return groups.get_group((*cell, _as_run(method, cell[2])))
+
+    for measure, position in ("l2", 0), ("tpr", 2), ("fpr", 3):
         rows = []
-        for method in [*methods, "qr"]:
-            ours = ["", "", ""]
-            if method != "qr":
-                found = by_cell.get_group((*cell, _as_run(method, cell[2])))
-                ours = [_with_error(found[measure]) for measure in ("l2", "tpr", "fpr")]
-            quoted = ["", "", ""]
-            if method in theirs:
-                l2, error, tpr, fpr = theirs[method]
-                quoted = [f"{l2:.3f} ({error:.3f})", f"{tpr:.3f}", f"{fpr:.3f}"]
-            rows.append(["qr (quoted)" if method == "qr" else method, *ours, *quoted])
-        print("### {}, {} noise, tau {}, d = {}\n".format(*cell))
-        print_table(["method", "l2", "TPR", "FPR", "paper's l2", "TPR", "FPR"], rows)
-        if "defaults" in methods:
-            verdicts.append(_verdict(cell, by_cell.get_group((*cell, "defaults")).l2, theirs))
-    if verdicts:
-        header = ["model", "noise", "tau", "d", "defaults", "paper's best", "z", "verdict"]
-        print_table(header, verdicts)
+        for cell, theirs in paper.RESULTS.items():
+            quoted = {method: f"{values[position]:.3f}" for method, values in theirs.items()}
+            pairs = [[_with_error(found(cell, m)[measure]), quoted.get(m)] for m in methods]
+            rows.append([*cell, *(" / ".join(filter(None, pair)) for pair in pairs), quoted["qr"]])
+        print(f"{measure}: ours (Monte Carlo error) / the paper's\n")
+        print_table([*CELL, *methods, "qr, quoted"], rows)
+    if "defaults" in methods:
+        rows = [_verdict(cell, found(cell, "defaults").l2) for cell in paper.RESULTS]
+        print_table([*CELL, "defaults", "paper's best", "z", "verdict"], rows)
     print(f"{(~draws.converged).sum()} of {len(draws)} chosen fits did not converge.")
 
 
-def _verdict(cell, ours, theirs):
-    best, error, *_ = min(theirs["l1 retire"], theirs["SCAD retire"])
+def _verdict(cell, ours):
+    best, error, *_ = min(paper.RESULTS[cell][method] for method in ("l1 retire", "SCAD retire"))
     z = (ours.mean() - best) / np.hypot(ours.sem(), error)
     verdict = "better" if z < -2 else "level" if z <= 2 else "worse"
     return [*cell, _with_error(ours), f"{best:.3f} ({error:.3f})", f"{z:+.1f}", verdict]

@@ -21,7 +21,9 @@ def test_the_page_runs(page, request, pyplot, tmp_path, monkeypatch, capsys):
         request.getfixturevalue("jtpa")
     if "dask" in code:
         pytest.importorskip("distributed")
-        code = code.replace("Client(processes", "Client(host='127.0.0.1', protocol='tcp', processes")
+        code = code.replace(
+            "Client(processes", "Client(host='127.0.0.1', protocol='tcp', processes"
+        )
     monkeypatch.chdir(tmp_path)
     exec(compile(code, page, "exec"), {})
     printed = capsys.readouterr().out
