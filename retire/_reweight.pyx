@@ -1,11 +1,10 @@
 """Iterative reweighting: a concave penalty at one alpha, as a sequence of weighted-l1 problems.
 
-It is compiled because a path's steps are so short that Python between them would hold the GIL for
-a third of the time.
+It is compiled, and takes several alphas a call, because a path's steps are so short that threads
+would otherwise spend a third of their time on the GIL.
 """
 
 cimport cython
-from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport fabs
 from libc.string cimport memcmp, memcpy
 
@@ -19,6 +18,17 @@ cdef enum:
     L1
     MCP
     CAPPED_L1
+
+cdef enum:
+    MAX_ALPHAS = 25  # in one call
+
+cdef struct Verdict:
+    double gamma
+    double kkt_residual
+    Py_ssize_t n_iter
+    bint converged
+    bint collapsed
+    bint exact
 
 
 cdef inline double slope(int kind, double a, double level, double size) noexcept nogil:
@@ -41,7 +51,7 @@ cdef class Reweighter:
     ----------
     first_step : Solver
     new_solver : callable
-        Makes the solver of a later step, when that is first needed.
+        Makes the solver of a later step.
     l1_weights, l2_weights, unit, barred : (p,) arrays
         The penalty per unit of alpha acts on coef * unit. `barred` is inf for columns left out.
     offset : float
@@ -51,10 +61,10 @@ cdef class Reweighter:
     """
 
     cdef list solvers
-    cdef object new_solver
+    cdef size_t[::1] addresses  # of the solvers, since a list needs the GIL
     cdef int kind
-    cdef double concavity, offset, first_gamma
-    cdef Py_ssize_t n_steps, warm_steps, p
+    cdef double concavity, offset, first_gamma, tol, gamma_tol
+    cdef Py_ssize_t n_steps, warm_steps, p, maxiter
     cdef const double[::1] l1_weights, l2_weights, unit, barred
     cdef double[::1] l1
     cdef readonly Py_ssize_t n_nonzero  # in the last fit's first step
@@ -62,72 +72,84 @@ cdef class Reweighter:
     def __init__(
         self, Solver first_step, new_solver, int kind, double concavity, Py_ssize_t n_steps,
         l1_weights, l2_weights, unit, barred, double offset, double first_gamma,
+        double tol, double gamma_tol, Py_ssize_t maxiter,
     ):
-        self.solvers, self.new_solver, self.warm_steps = [first_step], new_solver, 1
-        self.kind, self.concavity, self.n_steps = kind, concavity, n_steps
+        self.solvers = [first_step] + [new_solver() for _ in range(n_steps - 1)]
+        self.addresses = np.array([<size_t><void*>each for each in self.solvers], dtype=np.uintp)
+        self.kind, self.concavity, self.n_steps, self.warm_steps = kind, concavity, n_steps, 1
         self.l1_weights, self.l2_weights = l1_weights, l2_weights
         self.unit, self.barred = unit, barred
         self.offset, self.first_gamma, self.p = offset, first_gamma, first_step.point.p
+        self.tol, self.gamma_tol, self.maxiter = tol, gamma_tol, maxiter
         self.l1 = np.empty(self.p)
 
-    def fit(self, double alpha, double tol, double gamma_tol, Py_ssize_t maxiter):
-        """Return each step's coefficients in original units, and the verdict on them."""
-        steps = np.empty((self.n_steps, self.p))
-        cdef double[:, ::1] params = steps
-        cdef Solver solver = None
-        cdef Py_ssize_t step, j, solved = 0, n_iter = 0
-        cdef bint converged = True, collapsed = False
-        for step in range(self.n_steps):
-            if solved == step and self.reweigh(alpha, solver):
-                PyErr_CheckSignals()
-                solver = self.prepare(step, alpha, solver)
-                with nogil:
-                    solver.minimize(tol, gamma_tol, maxiter)
-                solved, n_iter = solved + 1, n_iter + solver.n_iter
-                converged, collapsed = converged and solver.converged, collapsed or solver.collapsed
-            memcpy(&params[step, 0], &solver.point.coef[0], self.p * sizeof(double))
-            solver.point.columns.restore_units(&params[step, 0], self.offset)
-        self.warm_steps, self.n_nonzero = solved, 0
-        for j in range(self.p):
-            self.n_nonzero += params[0, j] != 0
-        return {
-            "steps": steps, "gamma": solver.point.loss.gamma, "converged": converged,
-            "n_iter": n_iter, "kkt_residual": solver.kkt_residual, "collapsed": collapsed,
-            "exact": solver.exact,
-        }
+    def fit(self, const double[::1] alphas, double capacity):
+        """Return a dict per alpha, up to the first fit with over `capacity` terms."""
+        cdef Verdict verdicts[MAX_ALPHAS]
+        cdef Py_ssize_t k, done = 0
+        if alphas.shape[0] > MAX_ALPHAS:
+            raise ValueError("too many alphas for one call")
+        steps = np.empty((alphas.shape[0], self.n_steps, self.p))
+        cdef double[:, :, ::1] params = steps
+        with nogil:
+            while done < alphas.shape[0] and (done == 0 or self.n_nonzero <= capacity):
+                self.fit_one(alphas[done], &params[done, 0, 0], &verdicts[done])
+                done += 1
+        return [
+            {"alpha": alphas[k], "steps": steps[k], "params": steps[k, self.n_steps - 1], **<dict>verdicts[k]}
+            for k in range(done)
+        ]
 
     def start_from(self, Reweighter other):
         """Forget every earlier fit, and go on from where `other` stands."""
         self.warm_steps = other.warm_steps
         for step in range(self.warm_steps):
-            self.solver(step).take_over(other.solvers[step])
+            (<Solver>self.solvers[step]).take_over(other.solvers[step])
 
-    cdef Solver solver(self, Py_ssize_t step):
-        if step == len(self.solvers):
-            self.solvers.append(self.new_solver())
-        return self.solvers[step]
+    cdef inline void* solver(self, Py_ssize_t step) noexcept nogil:
+        return <void*>self.addresses[step]
 
-    cdef bint reweigh(self, double alpha, Solver previous) noexcept:
-        """Set the next step's l1 weights, and return whether they differ from the last."""
+    cdef int fit_one(self, double alpha, double* params, Verdict* verdict) except -1 nogil:
+        """Write each step's coefficients to `params`, in the original units."""
+        cdef Py_ssize_t step, j, last = 0
+        verdict.converged, verdict.collapsed, verdict.n_iter = True, False, 0
+        for step in range(self.n_steps):
+            if step <= last + 1 and self.reweigh(alpha, <Solver>self.solver(last), step == 0):
+                if step >= self.warm_steps:
+                    (<Solver>self.solver(step)).take_over(<Solver>self.solver(last))
+                self.solve(<Solver>self.solver(step), alpha, verdict)
+                last = step
+            self.export(<Solver>self.solver(last), params + step * self.p)
+        self.warm_steps, self.n_nonzero = last + 1, 0
+        for j in range(self.p):
+            self.n_nonzero += params[j] != 0
+        return 0
+
+    cdef bint reweigh(self, double alpha, Solver previous, bint is_first) noexcept nogil:
+        """Set the next step's l1 weights, and return whether that step has anything new."""
         cdef Py_ssize_t j
         cdef double size
         for j in range(self.p):
-            size = 0 if previous is None else fabs(previous.point.coef[j]) * self.unit[j]
+            size = 0 if is_first else fabs(previous.point.coef[j]) * self.unit[j]
             self.l1[j] = self.barred[j] + self.unit[j] * slope(
                 self.kind, self.concavity, alpha * self.l1_weights[j], size
             )
-        return previous is None or memcmp(
-            &self.l1[0], &previous.point.l1[0], self.p * sizeof(double)
-        ) != 0
+        return is_first or memcmp(&self.l1[0], &previous.point.l1[0], self.p * sizeof(double)) != 0
 
-    cdef Solver prepare(self, Py_ssize_t step, double alpha, Solver previous):
-        """Return this step's solver, with its weights and its start."""
+    cdef int solve(self, Solver solver, double alpha, Verdict* verdict) except -1 nogil:
         cdef Py_ssize_t j
-        cdef Solver solver = self.solver(step)
-        if step >= self.warm_steps:
-            solver.take_over(previous)
         if solver.collapsed:
             solver.point.loss.gamma = self.first_gamma
         for j in range(self.p):
             solver.point.l1[j], solver.point.l2[j] = self.l1[j], alpha * self.l2_weights[j]
-        return solver
+        solver.minimize(self.tol, self.gamma_tol, self.maxiter)
+        verdict.gamma, verdict.kkt_residual = solver.point.loss.gamma, solver.kkt_residual
+        verdict.exact = solver.exact
+        verdict.converged &= solver.converged
+        verdict.collapsed |= solver.collapsed
+        verdict.n_iter += solver.n_iter
+        return 0
+
+    cdef void export(self, Solver solver, double* params) noexcept nogil:
+        memcpy(params, &solver.point.coef[0], self.p * sizeof(double))
+        solver.point.columns.restore_units(params, self.offset)

@@ -22,7 +22,7 @@ from retire._kernel.sweep cimport sweep
 
 import numpy as np
 
-cdef double WORK_BETWEEN_SIGNALS = 5e6  # entries of the design visited
+cdef double WORK_BETWEEN_SIGNALS = 1e7  # entries of the design visited
 cdef int MAX_GUESSES = 10
 cdef int EASY_REFINEMENTS = 10
 cdef int MAX_REFINEMENTS = 300

@@ -18,6 +18,7 @@ DEFAULT_MAXITER = 10_000
 DEFAULT_N_ALPHAS = 50
 _FEW_ROWS = {"auto": 300, "mad": 2000}  # up to which each rule is anchored
 _SAME_ALPHA = 1e-12
+_MAX_BATCH, _BATCH_ENTRIES = 25, 5_000_000  # alphas per kernel call, and entries of the design
 # Terms per row at which a default grid ends. A concave penalty lets large coefficients go free,
 # and past one half they can interpolate most rows, which defeats the median in the gamma rules.
 _L1_SATURATION, _CONCAVE_SATURATION = 0.9, 0.5
@@ -76,6 +77,9 @@ class PathSolver:
             barred=barred,
             offset=problem.offset,
             first_gamma=gamma,
+            tol=stopping.tol,
+            gamma_tol=min(10 * stopping.tol, 5e-5),
+            maxiter=stopping.maxiter,
         )
         self._trunk = self._branch = reweighter(first_step)
         self._ahead: list[float] = []  # the default alphas that the trunk has yet to fit
@@ -101,27 +105,33 @@ class PathSolver:
 
     def fit(self, alpha: float) -> PenalizedSolution:
         """Fit at an alpha no larger than the last."""
-        while self._ahead and self._ahead[0] >= alpha * (1 - _SAME_ALPHA):
-            anchor = self._ahead.pop(0)
-            if anchor <= alpha * (1 + _SAME_ALPHA):
-                return self._fit_with(self._trunk, alpha)
-            self._fit_with(self._trunk, anchor)
-        if self._branch is not self._trunk:
-            self._branch.start_from(self._trunk)
-        return self._fit_with(self._branch, alpha)
-
-    def _fit_with(self, reweighter: Reweighter, alpha: float) -> PenalizedSolution:
-        tol = self._stopping.tol
-        answer = reweighter.fit(alpha, tol, min(10 * tol, 5e-5), self._stopping.maxiter)
-        self._n_nonzero = reweighter.n_nonzero
-        return PenalizedSolution(alpha=alpha, params=answer["steps"][-1], **answer)
+        return next(self.walk(np.array([alpha], dtype=float)))
 
     def walk(self, alphas: Floats, may_stop: bool = False) -> Iterator[PenalizedSolution]:
         """Fit descending alphas. With `may_stop`, end after the first saturated fit."""
-        n, penalty = self._problem.n, self._penalty
-        may_stop = may_stop and self._problem.p >= n and penalty.l1_share == 1
-        capacity = n * (_L1_SATURATION if penalty.n_steps == 1 else _CONCAVE_SATURATION)
-        for alpha in alphas.tolist():
-            yield self.fit(alpha)
-            if may_stop and self._n_nonzero > max(capacity, _FEW_TERMS):
+        n, p, penalty = self._problem.n, self._problem.p, self._penalty
+        capacity = np.inf
+        if may_stop and p >= n and penalty.l1_share == 1:
+            share = _L1_SATURATION if penalty.n_steps == 1 else _CONCAVE_SATURATION
+            capacity = max(n * share, _FEW_TERMS)
+        # Batches stay short in time, since progress and Ctrl-C wait for them.
+        batch = min(max(_BATCH_ENTRIES // (n * p * penalty.n_steps), 1), _MAX_BATCH)
+        if self._branch is not self._trunk:
+            batch = 1
+        for first in range(0, len(alphas), batch):
+            reweighter = self._approach(alphas[first])
+            for answer in reweighter.fit(alphas[first : first + batch], capacity):
+                yield PenalizedSolution(**answer)
+            if reweighter.n_nonzero > capacity:
                 return
+
+    def _approach(self, alpha: float) -> Reweighter:
+        """Walk the trunk down to alpha, and return the reweighter that is to fit it."""
+        while self._ahead and self._ahead[0] >= alpha * (1 - _SAME_ALPHA):
+            anchor = self._ahead.pop(0)
+            if anchor <= alpha * (1 + _SAME_ALPHA):
+                return self._trunk
+            self._trunk.fit(np.array([anchor]), np.inf)
+        if self._branch is not self._trunk:
+            self._branch.start_from(self._trunk)
+        return self._branch
