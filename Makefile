@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PIP = $(BIN)/python -m pip --disable-pip-version-check
+INSTALL = $(BIN)/python -m pip install -q --disable-pip-version-check --no-compile
 KERNEL = $(wildcard retire/*.pyx retire/*.pxd retire/_kernel/*.pyx retire/_kernel/*.pxd retire/_kernel/*.h)
 CHECKED = $(abspath build/checked/site)
 STUDIES = replication coverage timing
@@ -43,7 +43,7 @@ test-oldest:
 	build/oldest/bin/pytest $(ARGS)
 
 checked: $(VENV)/.has-test
-	RETIRE_BOUNDS_CHECKS=1 $(PIP) install -q --no-deps --upgrade --target $(CHECKED) .
+	RETIRE_BOUNDS_CHECKS=1 $(INSTALL) --no-deps --upgrade --target $(CHECKED) .
 
 test-bounds: checked
 	PYTHONPATH=$(CHECKED) $(BIN)/pytest -n auto tests/kernel tests/solvers
@@ -57,9 +57,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.built: pyproject.toml setup.py $(KERNEL) | $(BIN)/python
-	$(PIP) install -q -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml setup.py $(KERNEL) | $(BIN)/python
-	$(PIP) install -q -e ".[$*]"
+	$(INSTALL) -e ".[$*]"
 	touch $@ $(VENV)/.built

@@ -43,12 +43,17 @@ extensions = [
     for source in sorted(Path("retire").rglob("*.pyx"))
 ]
 
+# Cython's memoryview code, built once: in every module it would triple the build's time.
+SHARED = "retire._kernel._cython"
+extensions.append(Extension(SHARED, ["retire/_kernel/_cython.c"]))
+
 setup(
     options={"build": {"build_base": "build/checked" if CHECKED else "build"}},
     cmdclass={"build_ext": BuildKernel},
     ext_modules=cythonize(
         extensions,
         build_dir="build/checked" if CHECKED else "build/cython",
+        shared_utility_qualified_name=SHARED,
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,

@@ -8,8 +8,8 @@ from retire._typing import Floats
 def unit_constraints(matrix: Floats, values: Floats, cov: Floats) -> tuple[Floats, Floats]:
     """Scale R b = q to unit standard errors, so that no pseudo-inverse drops a small-scale row."""
     variance = np.einsum("ij,ij->i", matrix @ cov, matrix)
-    scale: Floats = np.sqrt(np.where(variance > 0, variance, 1))
-    return matrix / scale[:, None], values / scale
+    scale = np.sqrt(np.where(variance > 0, variance, 1))
+    return np.asarray(matrix / scale[:, None], float), np.asarray(values / scale, float)
 
 
 def equality_contrasts(n_levels: int, p: int, columns: list[int]) -> Floats:
