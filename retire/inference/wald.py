@@ -9,12 +9,12 @@ def unit_constraints(matrix: Floats, values: Floats, cov: Floats) -> tuple[Float
     """Scale R b = q to unit standard errors, so that no pseudo-inverse drops a small-scale row."""
     variance = np.einsum("ij,ij->i", matrix @ cov, matrix)
     scale = np.sqrt(np.where(variance > 0, variance, 1))
-    return np.asarray(matrix / scale[:, None], float), np.asarray(values / scale, float)
+    return matrix / scale[:, None], values / scale
 
 
 def equality_contrasts(n_levels: int, p: int, columns: list[int]) -> Floats:
     """R such that R b = 0 says: each of these coefficients is the same at every level."""
-    return np.kron(np.diff(np.eye(n_levels), axis=0), np.eye(p)[columns])
+    return np.kron(np.diff(np.eye(n_levels), axis=0), np.eye(p)[columns]).astype(np.float64)
 
 
 def wald_statistic(matrix: Floats, params: Floats, cov: Floats) -> tuple[float, int]:
