@@ -24,6 +24,7 @@ def test_the_page_runs(page, request, pyplot, tmp_path, monkeypatch, capsys):
         code = code.replace(
             "Client(processes", "Client(host='127.0.0.1', protocol='tcp', processes"
         )
+        code = code.replace("dashboard_address=None", "dashboard_address='127.0.0.1:0'")
     monkeypatch.chdir(tmp_path)
     exec(compile(code, page, "exec"), {})
     printed = capsys.readouterr().out

@@ -57,7 +57,7 @@ def test_the_answer_depends_on_the_seed_but_not_on_n_jobs(model):
 @pytest.mark.filterwarnings("ignore")
 def test_the_dask_backend_gives_the_same_answers(model):
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
     fit = model.fit()
     with (
         distributed.LocalCluster(n_workers=1, **options) as cluster,
@@ -147,8 +147,10 @@ def test_jobs_get_one_blas_thread_and_the_limit_is_lifted():
         return {info["num_threads"] for info in threadpool_info() if info["filepath"] in used}
 
     with threadpool_limits(2):
+        before = blas_threads()
+        assert 2 in before  # some libraries ship a BLAS that has no threads
         assert parallel.run_jobs(blas_threads, [()] * 4, 2, "") == [{1}] * 4
-        assert blas_threads() == {2}
+        assert blas_threads() == before
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
