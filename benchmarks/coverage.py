@@ -1,11 +1,9 @@
 """Coverage of 95% intervals, and the size and power of the slope test."""
 
-import itertools
-
 import numpy as np
 from scipy import optimize, stats
 
-from benchmarks import study
+from benchmarks import skewed, study
 from benchmarks.harness import print_table
 from retire import RetireModel
 from retire.datasets import make_sparse_regression
@@ -87,12 +85,6 @@ def debiased(tau, noise, seed):
     return rows
 
 
-def _grid(**factors):
-    return [
-        dict(zip(factors, values, strict=True)) for values in itertools.product(*factors.values())
-    ]
-
-
 def _show(draws, rows, column, measures):
     """A row per combination of `rows`, and per value of `column` a cell of the mean measures."""
     means = draws.groupby([*rows, column], sort=False)[measures].mean()
@@ -104,25 +96,28 @@ def _show(draws, rows, column, measures):
 
 def main():
     options = study.parser(__doc__)
-    options.add_argument("--only", choices=["intervals", "slopes", "debiased"])
+    options.add_argument("--only", choices=[*skewed.REPORTS, "intervals", "slopes", "debiased"])
     arguments = options.parse_args()
     sizes, noises = [200, 2000], list(LAWS)
 
     def count(full):
         return range(1 if arguments.quick else full)
 
+    for name, report in skewed.REPORTS.items():
+        if arguments.only in (None, name):
+            report(arguments)
     if arguments.only in (None, "intervals"):
-        tasks = _grid(
+        tasks = study.grid(
             batch=count(6), gamma=["auto", "mad"], noise=noises, n=sizes, tau=[0.1, 0.5, 0.9]
         )
         draws = study.run("intervals", intervals, tasks, arguments)
         _show(draws, ["gamma", "noise", "n", "tau"], "kind", ["slopes", "intercept"])
     if arguments.only in (None, "slopes"):
-        tasks = _grid(batch=count(40), noise=noises, n=sizes, spread=[0, 0.1, 0.2])
+        tasks = study.grid(batch=count(40), noise=noises, n=sizes, spread=[0, 0.1, 0.2])
         draws = study.run("slopes", slope_test, tasks, arguments)
         _show(draws, ["noise", "n", "kind"], "spread", ["rejected"])
     if arguments.only in (None, "debiased"):
-        tasks = _grid(seed=count(100), noise=["normal", "t"], tau=[0.5, 0.8])
+        tasks = study.grid(seed=count(100), noise=["normal", "t"], tau=[0.5, 0.8])
         draws = study.run("debiased", debiased, tasks, arguments)
         _show(draws, ["noise", "tau"], "penalty", ["zero", "signal"])
 

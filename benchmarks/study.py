@@ -1,6 +1,7 @@
 """Runs a Monte Carlo study in parallel, keeping each finished draw so that it can resume."""
 
 import argparse
+import itertools
 import json
 import warnings
 
@@ -18,6 +19,13 @@ def parser(description):
     options.add_argument("--fresh", action="store_true", help="discard the draws of earlier runs")
     options.add_argument("--jobs", type=int, default=-1, help="processes; by default one per core")
     return options
+
+
+def grid(**factors):
+    """A task for each combination of the factors' values."""
+    return [
+        dict(zip(factors, values, strict=True)) for values in itertools.product(*factors.values())
+    ]
 
 
 def _one_draw(function, task):

@@ -8,7 +8,7 @@ cimport cython
 from libc.math cimport fabs
 from libc.string cimport memcmp, memcpy
 
-from retire._solver cimport Solver
+from retire._solver cimport Solver, Verdict
 
 import numpy as np
 
@@ -21,14 +21,6 @@ cdef enum:
 
 cdef enum:
     MAX_ALPHAS = 25  # in one call
-
-cdef struct Verdict:
-    double gamma
-    double kkt_residual
-    Py_ssize_t n_iter
-    bint converged
-    bint collapsed
-    bint exact
 
 
 cdef inline double slope(int kind, double a, double level, double size) noexcept nogil:
@@ -58,21 +50,31 @@ cdef class Reweighter:
         What was subtracted from the response.
     first_gamma : float
         Where a collapsed gamma starts again.
+    has_second_stage : bool
+        Whether the caller acts on a collapsed gamma, and on one that clips too much.
+
+    Attributes
+    ----------
+    n_nonzero : int
+        The number of terms in the last fit's first step.
+    doubtful : Solver or None
+        The last fit's last step, if its KKT residual may not prove that it is near the optimum.
     """
 
     cdef list solvers
     cdef size_t[::1] addresses  # of the solvers, since a list needs the GIL
     cdef int kind
-    cdef double concavity, offset, first_gamma, tol, gamma_tol
+    cdef double concavity, offset, first_gamma, gamma_tol
+    cdef bint has_second_stage, in_doubt
     cdef Py_ssize_t n_steps, warm_steps, p, maxiter
     cdef const double[::1] l1_weights, l2_weights, unit, barred
     cdef double[::1] l1
-    cdef readonly Py_ssize_t n_nonzero  # in the last fit's first step
+    cdef readonly Py_ssize_t n_nonzero
 
     def __init__(
         self, Solver first_step, new_solver, int kind, double concavity, Py_ssize_t n_steps,
         l1_weights, l2_weights, unit, barred, double offset, double first_gamma,
-        double tol, double gamma_tol, Py_ssize_t maxiter,
+        double gamma_tol, Py_ssize_t maxiter, bint has_second_stage,
     ):
         self.solvers = [first_step] + [new_solver() for _ in range(n_steps - 1)]
         self.addresses = np.array([<size_t><void*>each for each in self.solvers], dtype=np.uintp)
@@ -80,11 +82,18 @@ cdef class Reweighter:
         self.l1_weights, self.l2_weights = l1_weights, l2_weights
         self.unit, self.barred = unit, barred
         self.offset, self.first_gamma, self.p = offset, first_gamma, first_step.point.p
-        self.tol, self.gamma_tol, self.maxiter = tol, gamma_tol, maxiter
+        self.gamma_tol, self.maxiter, self.has_second_stage = gamma_tol, maxiter, has_second_stage
         self.l1 = np.empty(self.p)
 
-    def fit(self, const double[::1] alphas, double capacity):
-        """Return a dict per alpha, up to the first fit with over `capacity` terms."""
+    @property
+    def doubtful(self):
+        return self.solvers[self.warm_steps - 1] if self.in_doubt else None
+
+    def fit(self, const double[::1] alphas, double capacity, double tol):
+        """Return a dict per alpha, up to the first fit that the caller must attend to.
+
+        That is one with over `capacity` terms, a doubtful one, or one due for a second stage.
+        """
         cdef Verdict verdicts[MAX_ALPHAS]
         cdef Py_ssize_t k, done = 0
         if alphas.shape[0] > MAX_ALPHAS:
@@ -92,13 +101,20 @@ cdef class Reweighter:
         steps = np.empty((alphas.shape[0], self.n_steps, self.p))
         cdef double[:, :, ::1] params = steps
         with nogil:
-            while done < alphas.shape[0] and (done == 0 or self.n_nonzero <= capacity):
-                self.fit_one(alphas[done], &params[done, 0, 0], &verdicts[done])
+            while done < alphas.shape[0]:
+                self.fit_one(alphas[done], tol, &params[done, 0, 0], &verdicts[done])
                 done += 1
-        return [
-            {"alpha": alphas[k], "steps": steps[k], "params": steps[k, self.n_steps - 1], **<dict>verdicts[k]}
-            for k in range(done)
-        ]
+                if self.n_nonzero > capacity or self.needs_attention(&verdicts[done - 1]):
+                    break
+        if done < alphas.shape[0]:
+            steps = steps[:done].copy()  # the answers would keep the unused rows alive
+        return [{"alpha": alphas[k], "steps": steps[k], **<dict>verdicts[k]} for k in range(done)]
+
+    def fix_gamma(self, double gamma):
+        """Set the gamma of solvers that have no rule."""
+        cdef Solver solver
+        for solver in self.solvers:
+            solver.point.loss.gamma, solver.collapsed = gamma, False
 
     def start_from(self, Reweighter other):
         """Forget every earlier fit, and go on from where `other` stands."""
@@ -109,7 +125,13 @@ cdef class Reweighter:
     cdef inline void* solver(self, Py_ssize_t step) noexcept nogil:
         return <void*>self.addresses[step]
 
-    cdef int fit_one(self, double alpha, double* params, Verdict* verdict) except -1 nogil:
+    cdef bint needs_attention(self, Verdict* verdict) noexcept nogil:
+        return self.in_doubt or (
+            self.has_second_stage
+            and (verdict.collapsed or verdict.clipping.wanted_gamma > verdict.gamma)
+        )
+
+    cdef int fit_one(self, double alpha, double tol, double* params, Verdict* verdict) except -1 nogil:
         """Write each step's coefficients to `params`, in the original units."""
         cdef Py_ssize_t step, j, last = 0
         verdict.converged, verdict.collapsed, verdict.n_iter = True, False, 0
@@ -117,9 +139,11 @@ cdef class Reweighter:
             if step <= last + 1 and self.reweigh(alpha, <Solver>self.solver(last), step == 0):
                 if step >= self.warm_steps:
                     (<Solver>self.solver(step)).take_over(<Solver>self.solver(last))
-                self.solve(<Solver>self.solver(step), alpha, verdict)
+                self.solve(<Solver>self.solver(step), alpha, tol, verdict)
                 last = step
             self.export(<Solver>self.solver(last), params + step * self.p)
+        (<Solver>self.solver(last)).assess_clipping(&verdict.clipping)
+        self.in_doubt = (<Solver>self.solver(last)).may_hide_descent()
         self.warm_steps, self.n_nonzero = last + 1, 0
         for j in range(self.p):
             self.n_nonzero += params[j] != 0
@@ -136,18 +160,14 @@ cdef class Reweighter:
             )
         return is_first or memcmp(&self.l1[0], &previous.point.l1[0], self.p * sizeof(double)) != 0
 
-    cdef int solve(self, Solver solver, double alpha, Verdict* verdict) except -1 nogil:
+    cdef int solve(self, Solver solver, double alpha, double tol, Verdict* verdict) except -1 nogil:
         cdef Py_ssize_t j
         if solver.collapsed:
             solver.point.loss.gamma = self.first_gamma
         for j in range(self.p):
             solver.point.l1[j], solver.point.l2[j] = self.l1[j], alpha * self.l2_weights[j]
-        solver.minimize(self.tol, self.gamma_tol, self.maxiter)
-        verdict.gamma, verdict.kkt_residual = solver.point.loss.gamma, solver.kkt_residual
-        verdict.exact = solver.exact
-        verdict.converged &= solver.converged
-        verdict.collapsed |= solver.collapsed
-        verdict.n_iter += solver.n_iter
+        solver.minimize(tol, self.gamma_tol, self.maxiter)
+        solver.report(verdict)
         return 0
 
     cdef void export(self, Solver solver, double* params) noexcept nogil:

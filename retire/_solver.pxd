@@ -1,11 +1,21 @@
 cimport cython
 
 from retire._kernel.conjugate cimport ConjugateNewton
-from retire._kernel.fixedpoint cimport GammaSearch
 from retire._kernel.iterate cimport Iterate
 from retire._kernel.newton cimport ActiveSetNewton
+from retire._kernel.policy cimport GammaPolicy
 from retire._kernel.rule cimport GammaRule
 from retire._kernel.screening cimport Screen
+from retire._kernel.tail cimport Clipping
+
+cdef struct Verdict:
+    double gamma
+    double kkt_residual
+    Py_ssize_t n_iter
+    bint converged
+    bint collapsed
+    bint exact
+    Clipping clipping
 
 @cython.final
 cdef class Solver:
@@ -14,11 +24,10 @@ cdef class Solver:
     cdef ActiveSetNewton newton
     cdef ConjugateNewton conjugate
     cdef GammaRule rule
-    cdef GammaSearch search
-    cdef double resolution, tol, gamma_tol, target, worst, last_start, drift
-    cdef bint target_is_current, blended, has_solved
-    cdef double[:, ::1] ends  # the solutions at the two ends of gamma's bracket
-    cdef Py_ssize_t sweeps_per_newton, maxiter, guesses, refinements, polishes
+    cdef GammaPolicy policy
+    cdef double tol, last_target, worst, last_start, drift, pivot
+    cdef bint target_is_current, has_solved
+    cdef Py_ssize_t sweeps_per_newton, maxiter, polishes
     cdef readonly Py_ssize_t n_iter
     cdef readonly bint converged, collapsed, exact
     cdef readonly double kkt_residual
@@ -35,9 +44,10 @@ cdef class Solver:
     cdef bint needs_polish(self) noexcept nogil
     cdef int descend(self) except -1 nogil
     cdef void extrapolate_gamma(self) noexcept nogil
-    cdef bint gamma_is_settled(self) noexcept nogil
-    cdef void guess_gamma(self) noexcept nogil
+    cdef double target(self) noexcept nogil
     cdef bint refine_gamma(self) noexcept nogil
-    cdef void blend_ends(self) noexcept nogil
     cdef bint confirm(self) noexcept nogil
     cdef void finish(self, double worst, bint converged) noexcept nogil
+    cdef void report(self, Verdict* verdict) noexcept nogil
+    cdef int assess_clipping(self, Clipping* found) except -1 nogil
+    cdef bint may_hide_descent(self) noexcept nogil

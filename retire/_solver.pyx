@@ -7,27 +7,29 @@ This file decides which step to take and when to stop. The steps are in `retire.
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs, sqrt
+from libc.math cimport sqrt
 from libc.string cimport memcpy
 
 from retire._kernel cimport simd
 from retire._kernel.columns cimport Columns
 from retire._kernel.conjugate cimport ConjugateNewton
-from retire._kernel.fixedpoint cimport GammaSearch
 from retire._kernel.iterate cimport Iterate
 from retire._kernel.newton cimport ActiveSetNewton
+from retire._kernel.policy cimport GammaPolicy
 from retire._kernel.rule cimport GammaRule
 from retire._kernel.screening cimport Screen
 from retire._kernel.sweep cimport sweep
+from retire._kernel.tail cimport assess
 
 import numpy as np
 
 cdef double WORK_BETWEEN_SIGNALS = 1e7  # entries of the design visited
 cdef int MAX_GUESSES = 10
-cdef int EASY_REFINEMENTS = 10
-cdef int MAX_REFINEMENTS = 300
 cdef int MAX_POLISHES = 4
 cdef int STEPS_BETWEEN_RESETS = 50
+# Past either bound, a small KKT residual no longer implies a nearly optimal fit.
+cdef double WEAK_CURVATURE = 1e-7
+cdef double LOOSE_SHARE = 0.01  # of a zero coefficient's l1 weight
 
 
 cdef class Solver:
@@ -57,9 +59,12 @@ cdef class Solver:
         self.newton = ActiveSetNewton(self.point, min(columns.p, max(5 * columns.n // 4, 500)))
         if self.newton.max_size < columns.p:
             self.conjugate = ConjugateNewton(self.point)
-        self.rule, self.resolution, self.sweeps_per_newton = rule, resolution, sweeps_per_newton
-        self.search = GammaSearch(0 if rule is None else rule.floor)
-        self.ends = np.empty((2, columns.p))
+        self.rule, self.sweeps_per_newton = rule, sweeps_per_newton
+        self.policy = GammaPolicy(
+            None if rule is None else rule.floor, columns.p, resolution,
+            0 if sweeps_per_newton else MAX_GUESSES,
+        )
+        self.pivot = 1
         self.point.reset_resid()
 
     @property
@@ -78,6 +83,27 @@ cdef class Solver:
     @property
     def resid(self):
         return np.array(self.point.resid[:self.point.n])
+
+    @property
+    def verdict(self):
+        """The fields of a `Solution`, but for its coefficients."""
+        cdef Verdict verdict = Verdict(
+            gamma=0, kkt_residual=0, n_iter=0, converged=True, collapsed=False, exact=False,
+            clipping=Clipping(0, 0, 0, 0, 0, 0),
+        )
+        self.report(&verdict)
+        self.assess_clipping(&verdict.clipping)
+        return verdict
+
+    def violations(self):
+        """The columns that are active or would enter, their net pulls in units of the score's
+        root mean square, and their ridge weights."""
+        cdef Py_ssize_t j
+        columns = [
+            j for j in range(self.point.p) if self.point.coef[j] != 0 or self.point.violation(j) > 0
+        ]
+        pulls = np.array([self.point.net_pull(j) for j in columns]) / self.point.score_rms
+        return np.array(columns, dtype=np.intp), pulls, np.asarray(self.point.l2)[columns]
 
     def start_at(self, const double[::1] coef, double gamma):
         """Start the next problem here."""
@@ -113,15 +139,15 @@ cdef class Solver:
         """Start the next problem at another solver's solution."""
         self.move_to(&other.point.coef[0], other.point.loss.gamma)
         memcpy(&self.point.pull[0], &other.point.pull[0], self.point.p * sizeof(double))
-        self.collapsed, self.search.usual_slope = other.collapsed, other.search.usual_slope
+        self.collapsed, self.pivot = other.collapsed, other.pivot
+        self.policy.search.usual_slope = other.policy.search.usual_slope
 
     cdef int minimize(self, double tol, double gamma_tol, Py_ssize_t maxiter) except -1 nogil:
-        self.tol, self.gamma_tol, self.maxiter = tol, gamma_tol, maxiter
-        self.n_iter = self.guesses = self.refinements = self.polishes = 0
-        self.converged = self.collapsed = self.exact = False
-        self.target_is_current = self.blended = False
+        self.tol, self.maxiter = tol, maxiter
+        self.n_iter = self.polishes = 0
+        self.converged = self.collapsed = self.exact = self.target_is_current = False
         self.newton.last_length = 0.5  # the first step admits no newcomer
-        self.search.restart()
+        self.policy.start(tol, gamma_tol)
         self.screen.choose()
         self.extrapolate_gamma()
         while not self.run():
@@ -160,18 +186,14 @@ cdef class Solver:
         return 4 * DBL_EPSILON * sqrt(simd.dot(self.point.p, coef, coef))
 
     cdef double threshold(self) noexcept nogil:
-        # Short of the tolerance, so that a check in other arithmetic still passes.
-        cdef double tol = self.tol / 2
-        if self.refinements >= EASY_REFINEMENTS and not self.blended:
-            tol = min(tol, max(tol / 1000, 1e-12))  # loose fits blur the place of a jump
-        return max(tol * self.point.score_rms, self.rounding())
+        return max(self.policy.fit_tol() * self.point.score_rms, self.rounding())
 
     cdef double spread(self) noexcept nogil:
         cdef const double* resid = &self.point.resid[0]
         return sqrt(simd.dot3(self.point.n, resid, resid, &self.point.weights[0]))
 
     cdef bint is_exact(self) noexcept nogil:
-        return self.spread() <= 8 * (self.resolution + self.rounding())
+        return self.spread() <= self.policy.noise(self.rounding())
 
     cdef bint needs_polish(self) noexcept nogil:
         """Whether to try a step below the rounding floor: it may yet reach an exact fit."""
@@ -182,10 +204,10 @@ cdef class Solver:
 
     cdef int descend(self) except -1 nogil:
         cdef Py_ssize_t a, active = 0
-        cdef double length
+        cdef double length = 0
         self.n_iter += 1
         self.drift = max(self.drift, self.rounding())
-        self.target_is_current = self.blended = False
+        self.target_is_current = False
         for a in range(self.point.n_working):
             active += self.point.coef[self.point.working[a]] != 0
         if self.conjugate is not None and active >= self.newton.max_size:
@@ -197,8 +219,10 @@ cdef class Solver:
             length = self.newton.step(self.threshold())
             if length == 0:
                 sweep(self.point)
-            elif length > 0.5 and self.sweeps_per_newton == 0:
-                self.guess_gamma()
+        if self.policy.guesses_after(length):
+            self.point.loss.gamma = self.policy.guess(
+                self.point.loss.gamma, self.target(), self.rounding()
+            )
         # Residuals are updated, so they keep the rounding of the largest coefficients seen.
         if self.n_iter % STEPS_BETWEEN_RESETS == 0 or self.drift > 100 * self.rounding():
             self.point.reset_resid()
@@ -213,76 +237,66 @@ cdef class Solver:
         self.last_start = gamma if self.has_solved else 0
         self.has_solved = True
 
-    cdef bint gamma_is_settled(self) noexcept nogil:
-        cdef double gamma = self.point.loss.gamma
-        if not self.target_is_current:
-            self.target = self.rule.evaluate(&self.point.resid[0])
+    cdef double target(self) noexcept nogil:
+        """The rule's value at the current residuals."""
+        if self.rule is not None and not self.target_is_current:
+            self.last_target = self.rule.evaluate(&self.point.resid[0])
             self.target_is_current = True
-        return fabs(max(self.target, self.rule.floor) - gamma) <= (
-            self.gamma_tol * gamma + (self.rounding() if self.target > self.rule.floor else 0)
-        )
-
-    cdef void guess_gamma(self) noexcept nogil:
-        """Let gamma follow the first steps, which usually settles it along with them."""
-        if self.rule is None or self.refinements > 0 or self.guesses >= MAX_GUESSES:
-            return
-        self.guesses += 1
-        if not self.gamma_is_settled():
-            self.point.loss.gamma = self.search.rough_step(self.point.loss.gamma, self.target)
+        return self.last_target
 
     cdef bint refine_gamma(self) noexcept nogil:
         """At the solution for the current gamma, move gamma if it must. Return whether it did."""
-        if self.rule is None or self.refinements >= MAX_REFINEMENTS or self.gamma_is_settled():
-            return False
-        if self.refinements == 0 or self.refinements == EASY_REFINEMENTS:
-            self.search.restart()
-        self.refinements += 1
         cdef double gamma = self.point.loss.gamma
-        cdef double* end = &self.ends[self.target < gamma, 0]
-        memcpy(end, &self.point.coef[0], self.point.p * sizeof(double))
-        self.point.loss.gamma = self.search.exact_step(gamma, self.target)
-        if self.search.high - self.search.low < min(self.tol, self.gamma_tol) / 20 * gamma:
-            self.blend_ends()
-        return True
-
-    cdef void blend_ends(self) noexcept nogil:
-        """Settle a gamma at which the rule jumps.
-
-        With few rows unclipped the minimisers at one gamma can form a segment, and the solution
-        leaps from end to end as gamma passes. The rule's fixed point is then on that segment.
-        """
-        cdef double low = 0, high = 1, share
-        cdef Py_ssize_t j, halving
-        for halving in range(60):
-            share = (low + high) / 2
-            for j in range(self.point.p):
-                self.point.coef[j] = self.ends[0, j] + share * (self.ends[1, j] - self.ends[0, j])
+        if not self.policy.refines(gamma, self.target(), self.rounding()):
+            return False
+        gamma = self.point.loss.gamma = self.policy.refine(gamma, self.target(), self.point.coef)
+        while self.policy.blend(gamma, self.target(), self.rounding(), self.point.coef):
             self.point.reset_resid()
             self.target_is_current = False
-            if self.gamma_is_settled():
-                break
-            if self.target > self.point.loss.gamma:
-                low = share
-            else:
-                high = share
-        self.blended = True
-        self.search.restart()
+        return True
 
     cdef bint confirm(self) noexcept nogil:
         """Check the columns left out. Finish if they agree, else take the objectors in."""
         cdef double outside = self.screen.scan()
         if outside <= self.threshold():
-            self.finish(max(self.worst, outside), self.rule is None or self.gamma_is_settled())
+            self.finish(
+                max(self.worst, outside),
+                self.policy.is_settled(self.point.loss.gamma, self.target(), self.rounding()),
+            )
             return True
         self.screen.choose()
-        self.search.restart()
-        self.guesses = self.refinements = 0
+        self.policy.restart()
         return False
 
     cdef void finish(self, double worst, bint converged) noexcept nogil:
+        if self.n_iter > 0:  # else the factor may be of another point, or empty
+            self.pivot = self.newton.hessian.smallest_pivot()
         self.exact = converged and self.is_exact()
         self.kkt_residual = 0 if self.exact or worst == 0 else worst / self.point.score_rms
-        self.collapsed = self.rule is not None and self.rule.collapses(
+        self.collapsed = self.policy.has_collapsed(
             self.point.loss.gamma, self.rounding(), self.spread()
         )
         self.converged = converged and not self.collapsed
+
+    cdef void report(self, Verdict* verdict) noexcept nogil:
+        """Add the last problem's outcome to that of the ones before it."""
+        verdict.gamma, verdict.kkt_residual = self.point.loss.gamma, self.kkt_residual
+        verdict.exact = self.exact
+        verdict.converged &= self.converged
+        verdict.collapsed |= self.collapsed
+        verdict.n_iter += self.n_iter
+
+    cdef int assess_clipping(self, Clipping* found) except -1 nogil:
+        cdef Py_ssize_t n = 0 if self.exact else self.point.n  # rounding errors are not a tail
+        return assess(self.point.loss, n, &self.point.resid[0], &self.point.weights[0], found)
+
+    cdef bint may_hide_descent(self) noexcept nogil:
+        """Whether nearly collinear columns could lower the loss together, though none can alone."""
+        cdef Py_ssize_t j
+        if self.exact or not self.converged:
+            return False
+        for j in range(self.point.p):
+            if self.point.coef[j] == 0 and self.point.l2[j] < WEAK_CURVATURE:
+                if self.point.violation(j) > LOOSE_SHARE * self.point.l1[j]:
+                    return True
+        return self.pivot < WEAK_CURVATURE

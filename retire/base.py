@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from retire.formula.design import FormulaDesign
 from retire.formula.rows import take
 from retire.losses import Loss
 from retire.solvers.problem import Problem
+from retire.solvers.span import spanning_weights
 
 Self = TypeVar("Self", bound="ModelBase")
 
@@ -91,29 +93,19 @@ class ModelBase(Model):
     def k_constant(self) -> int:
         """1 if a column is constant, or columns combine to one, as a full set of dummies does."""
         if self._k_constant is None:
-            self._k_constant = int(self._spans_constant())
+            self._k_constant = int(self._span is not None)
         return self._k_constant
 
     @k_constant.setter
     def k_constant(self, value: int) -> None:
         self._k_constant = value
 
-    def _spans_constant(self) -> bool:
-        exog, rows = self._dataset.exog, self._rows_in_use
-        if self.nobs <= exog.shape[1]:
-            return False
-        # A few rows rule most designs out. Rows that the rest contradict join them.
-        chosen = np.arange(self.nobs)[:: max(self.nobs // (2 * exog.shape[1] + 50), 1)]
-        for _ in range(exog.shape[1] + 1):
-            sample = exog[chosen if rows is None else rows[chosen]]
-            scale = np.abs(sample).max(axis=0)
-            scale[scale == 0] = 1
-            coef = np.linalg.lstsq(sample / scale, np.ones(len(sample)), rcond=1e-11)[0] / scale
-            misfit = np.abs(take(exog @ coef, rows) - 1) > 1e-11
-            if misfit[chosen].any() or not misfit.any():
-                break
-            chosen = np.union1d(chosen, np.flatnonzero(misfit)[: len(chosen)])
-        return not misfit.any()
+    @cached_property
+    def _span(self) -> Floats | None:
+        """Without a constant column, the weights with which the columns sum to one."""
+        if self._constant >= 0 or self._hasconst is False:
+            return None
+        return spanning_weights(self._dataset.exog, self._rows_in_use)
 
     @property
     def _has_data(self) -> bool:
@@ -135,6 +127,7 @@ class ModelBase(Model):
             n_slopes=len(data.names) - self.k_constant,
             loss=self._loss,
             gamma=self._gamma,
+            span=self._span,
         )
 
     def predict(self, params: Any, exog: Any = None) -> Floats:
@@ -206,6 +199,7 @@ class ModelBase(Model):
             "tau": self.tau,
             "loss": self.loss,
             "gamma": self._gamma,
+            "has_second_stage": True,
             "hasconst": self._hasconst,
             "constant": self._constant,
             "k_constant": self.k_constant,
@@ -213,5 +207,8 @@ class ModelBase(Model):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         loss = Loss(state["loss"], state["tau"])
-        self._set_up(state["dataset"], loss, state["gamma"], state["hasconst"])
+        gamma = state["gamma"]
+        if gamma == "auto" and "has_second_stage" not in state:
+            gamma = "resistant"  # the rule that "auto" named when the model was saved
+        self._set_up(state["dataset"], loss, gamma, state["hasconst"])
         self._constant, self._k_constant = state["constant"], state["k_constant"]

@@ -1,6 +1,10 @@
-"""What a gamma rule needs to know of the response. The rules run in `_kernel/rule.pyx`."""
+"""What the gamma rules need to know of the response, and what they find out about a fit.
+
+The rules run in `_kernel/rule.pyx`, and `_kernel/tail.pyx` judges their clipping.
+"""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +13,7 @@ from retire import checks
 from retire._kernel.rule import GammaRule
 from retire._typing import Floats
 
-RULES = ("auto", "mad")
+RULES = ("auto", "resistant", "mad")
 EPSILON = float(np.finfo(float).eps)
 _COLLAPSE = 1e-12  # of the response's spread
 
@@ -21,8 +25,28 @@ def check_gamma(gamma: Any) -> float | str:
     elif isinstance(gamma, float | np.floating) and gamma == math.inf:
         return math.inf
     elif gamma is not None:
-        return checks.number("gamma (if not 'auto', 'mad' or np.inf)", gamma, 0)
-    raise ValueError(f"gamma must be 'auto', 'mad', a positive number or np.inf, not {gamma!r}.")
+        return checks.number("gamma (if not a rule's name or np.inf)", gamma, 0)
+    raise ValueError(
+        f"gamma must be {checks.listing(RULES)}, a positive number or np.inf, not {gamma!r}."
+    )
+
+
+@dataclass(frozen=True)
+class Clipping:
+    """What clipping does to one fit.
+
+    `bias` is the shift from clipping the genuine tail, and `drag` that from the outliers, both in
+    standard errors. Residuals beyond `bound` in size are the outliers. `wanted_gamma` is the gamma
+    that would mend the bias. With `others_exact`, all other residuals are zero.
+    """
+
+    bias: float
+    drag: float
+    n_outliers: int
+    bound: float
+    wanted_gamma: float
+    clipped_share: float
+    others_exact: bool = False
 
 
 class ResponseProfile:
@@ -58,11 +82,11 @@ class ResponseProfile:
         factor = math.sqrt(n / math.log(max(n * max(n_slopes, 1), 2)))
         floor = _COLLAPSE * self.spread + 4 * EPSILON * abs(self.center)
         untied = distance = None
-        tie = self.tie(tau) if name == "auto" else None
+        tie = self.tie(tau) if name != "mad" else None
         if tie is not None and (self._endog != tie).any():
             untied = np.flatnonzero(self._endog != tie)
             distance = np.abs(self._endog[untied] - tie)
-        return GammaRule(name == "auto", tau, factor, floor, n, self._weights, untied, distance)
+        return GammaRule(name != "mad", tau, factor, floor, n, self._weights, untied, distance)
 
 
 def _spread(ordered: Floats, quartiles: Floats) -> float:

@@ -22,6 +22,10 @@ class Loss:
     def kind(self) -> int:
         return LOSSES.index(self.name)
 
+    def kind_at(self, gamma: float) -> int:
+        """At an infinite gamma every loss is Huber's, which is the fastest."""
+        return 0 if gamma == np.inf else self.kind
+
     def value(self, resid: Floats, gamma: float) -> Floats:
         return self._derivative(0, resid, gamma)
 
@@ -34,5 +38,5 @@ class Loss:
         return self._derivative(2, resid, gamma)
 
     def _derivative(self, order: int, resid: Floats, gamma: float) -> Floats:
-        kind = 0 if gamma == np.inf else self.kind
+        kind = self.kind_at(gamma)
         return derivative(order, kind, self.tau, gamma, resid.ravel()).reshape(resid.shape)

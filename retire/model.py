@@ -17,14 +17,16 @@ from retire.parallel import progress
 from retire.penalties import Penalty
 from retire.results import diagnostics
 from retire.results.cv import CrossValidation
-from retire.results.estimates import checked_basis, estimate
+from retire.results.estimates import checked_basis, checked_estimate
 from retire.results.fit import RetireResults, wrap
 from retire.results.path import RegularizationPath
 from retire.results.process import ExpectileProcess
 from retire.results.regularized import RefitResults, RegularizedResults
 from retire.solvers import unpenalized
 from retire.solvers.basis import Basis
-from retire.solvers.path import DEFAULT_N_ALPHAS, PathSolver, PenalizedSolution
+from retire.solvers.grid import DEFAULT_N_ALPHAS
+from retire.solvers.path import PathSolver, PenalizedSolution, fit_at
+from retire.solvers.problem import Problem
 
 _FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "start_params", "maxiter", "tol", "use_t")
 
@@ -54,10 +56,11 @@ class RetireModel(ModelBase):
         The regressors. No constant is added.
     tau : float, default 0.5
         The expectile level, in (0, 1). At 0.5 this is Huber regression.
-    gamma : {"auto", "mad"} or float, default "auto"
-        Where the loss turns linear, in the response's units, or a rule that is solved together with
-        the coefficients. "mad" is the paper's rule, and "auto" raises it when it would clip over 1%
-        of the rows. ``np.inf`` gives plain expectile regression.
+    gamma : {"auto", "resistant", "mad"} or float, default "auto"
+        Where the loss turns linear, in the response's units, or a rule that sets it from the data.
+        "mad" is the paper's rule. "resistant" raises that until about 1% of the rows are clipped.
+        "auto" raises it further if clipping a genuine tail still biases the fit. ``np.inf`` gives
+        plain expectile regression.
     loss : {"huber", "pseudo_huber", "log_cosh", "smooth_huber3", "smooth_huber4"}
         The function ``l``.
     weights : array_like of shape (n,), optional
@@ -142,7 +145,7 @@ class RetireModel(ModelBase):
         start_params: Any = None,
         maxiter: int | None = None,
         tol: float = unpenalized.DEFAULT_TOL,
-        use_t: bool | None = False,
+        use_t: bool | None = None,
     ) -> RetireResults:
         """Fit without a penalty.
 
@@ -150,19 +153,23 @@ class RetireModel(ModelBase):
         ----------
         method : {"newton", "bfgs", "sncd"}, default "newton"
             Semismooth Newton, SciPy's BFGS, or the paper's coordinate descent. They agree.
-        cov_type : {"bahadur", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}, default "bahadur"
-            The paper's standard errors, or those of statsmodels' OLS.
+        cov_type : {"bahadur", "jackknife", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
+            The paper's standard errors (the default), or those of statsmodels' OLS. "jackknife" is
+            for few rows in the tail or few clusters: HC3 or its leave-one-cluster-out form, with
+            degrees of freedom for each coefficient.
         cov_kwds : dict, optional
             For "cluster": ``groups`` (labels or a column name, or two of them), ``use_correction``
             and ``df_correction``. For "HAC": ``maxlags``, ``kernel`` and ``use_correction``.
+            For "jackknife": optionally one set of ``groups``.
         start_params : array_like of shape (p,), optional
             Where the solver starts.
         maxiter : int, optional
             The most iterations: by default 2,000 Newton steps, 20,000 of BFGS or 100,000 sweeps.
         tol : float, default 1e-9
             The largest ``kkt_residual`` that counts as converged.
-        use_t : bool, default False
-            Use t and F distributions in place of the normal and chi-squared.
+        use_t : bool, optional
+            Use t and F distributions in place of the normal and chi-squared. By default only the
+            jackknife does.
 
         Returns
         -------
@@ -173,7 +180,9 @@ class RetireModel(ModelBase):
         ConvergenceWarning
             If the fit did not converge, or gamma collapsed to zero.
         ClippingWarning
-            If over 3% of the rows, and more than five, are clipped.
+            If clipping or outliers move the fit far from the expectile.
+        ValueWarning
+            If a coefficient rests on one row.
         """
         arguments = method, cov_type, cov_kwds, start_params, maxiter, tol, use_t
         return self._fit_levels([self.tau], *arguments)[0][0]
@@ -207,28 +216,29 @@ class RetireModel(ModelBase):
         start_params: Any = None,
         maxiter: int | None = None,
         tol: float | None = None,
-        use_t: bool | None = False,
+        use_t: bool | None = None,
     ) -> tuple[list[RetireResults], Floats, Basis]:
         problem = self._problem()
         checks.choice("method", method, unpenalized.METHODS)
         stopping = options.stopping(
             tol, maxiter, unpenalized.DEFAULT_TOL, unpenalized.METHODS[method]
         )
-        use_t = use_t is not None and checks.flag("use_t", use_t)
+        use_t = None if use_t is None else checks.flag("use_t", use_t)
         spec = options.covariance(cov_type, cov_kwds, self._dataset, problem)
         basis = checked_basis(problem, self._dataset.names, orthonormal=method == "sncd")
         start = None if start_params is None else basis.coef(problem, self._start(start_params))
 
         fits = unpenalized.solve_levels(problem, basis, taus, method, stopping, start)
         for fit in fits:
-            diagnostics.check_convergence([fit.solution], f"The fit at tau={fit.loss.tau:g}")
-            diagnostics.check_clipping(problem, fit, spec.cov_type)
-        covariances, joint = estimate(problem, basis, fits, spec)
+            level = problem.at_level(fit.loss.tau)
+            diagnostics.check_convergence(level, [fit.solution], f"The fit at tau={fit.loss.tau:g}")
+            diagnostics.check_clipping(level, [fit.solution], spec.cov_type)
+        found = checked_estimate(self._dataset, problem, basis, fits, spec)
         results = [
             wrap(RetireResults(self._at(fit.loss.tau), fit, covariance, method, use_t))
-            for fit, covariance in zip(fits, covariances, strict=True)
+            for fit, covariance in zip(fits, found.covariances, strict=True)
         ]
-        return results, joint, basis
+        return results, found.joint, basis
 
     def _at(self, tau: float) -> "RetireModel":
         return self if tau == self.tau else self._derive(tau=tau)
@@ -245,7 +255,7 @@ class RetireModel(ModelBase):
     def fit_regularized(
         self, alpha: Any, refit: bool = False, **penalty_options: Any
     ) -> RegularizedResults:
-        """Fit with a penalty. The constant is never penalised.
+        """Fit with a penalty. The constant is never penalised, even one that dummies span.
 
         Parameters
         ----------
@@ -287,17 +297,24 @@ class RetireModel(ModelBase):
             penalty = replace(penalty, weights=penalty.weights * levels)
         else:
             levels, level = None, checks.number("alpha", alpha, 0, closed=True)
-        solution = PathSolver(self._problem(), penalty, stopping).fit(level)
-        diagnostics.check_convergence([solution], "The penalised fit")
-        return self._regularized(solution, penalty, refit, alpha_by_column=levels)
+        problem = self._problem()
+        solution = fit_at(problem, penalty, stopping, level)
+        diagnostics.check_convergence(problem, [solution], "The penalised fit")
+        return self._regularized(problem, solution, penalty, refit, alpha_by_column=levels)
 
     def _regularized(
-        self, solution: PenalizedSolution, penalty: Penalty, refit: bool, **extra: Any
+        self,
+        problem: Problem,
+        solution: PenalizedSolution,
+        penalty: Penalty,
+        refit: bool,
+        **extra: Any,
     ) -> RegularizedResults:
         selected = np.flatnonzero(solution.params)
         if refit and self._constant >= 0:
             selected = np.union1d(selected, [self._constant])
         if not refit or len(selected) == 0:
+            diagnostics.check_clipping(problem, [solution])
             return RegularizedResults(self, solution, penalty, **extra)
         if len(selected) >= self.nobs:
             raise ValueError(
@@ -324,7 +341,8 @@ class RetireModel(ModelBase):
         n_alphas : int, default 50
             The size of the default grid.
         alpha_min_ratio : float, optional
-            Its last alpha over its first: by default 1e-4 with more rows than columns, else 0.01.
+            Its last alpha over its first: by default 1e-4 with more rows than columns, else 0.01,
+            or less where a ridge part needs it.
         **penalty_options
             As for :meth:`fit_regularized`.
 
@@ -334,14 +352,16 @@ class RetireModel(ModelBase):
         """
         penalty, stopping = options.penalty("fit_path", penalty_options, self._dataset)
         given, n_alphas, ratio = options.grid(alphas, n_alphas, alpha_min_ratio)
-        solver = PathSolver(self._problem(), penalty, stopping)
+        problem = self._problem()
+        solver = PathSolver(problem, penalty, stopping)
         grid = solver.default_grid(n_alphas, ratio) if given is None else given
         solutions = []
         with progress(len(grid), "Path") as report:
             for solution in solver.walk(grid, may_stop=given is None):
                 solutions.append(solution)
                 report(len(solutions))
-        diagnostics.check_convergence(solutions, "The path")
+        diagnostics.check_convergence(problem, solutions, "The path")
+        diagnostics.check_clipping(problem, solutions)
         return RegularizationPath(self, solutions, penalty, stopping, len(solutions) < len(grid))
 
     def fit_cv(
@@ -404,10 +424,10 @@ class RetireModel(ModelBase):
         curve = selection.cross_validate(
             problem, penalty, stopping, grid, given is None, splits, criterion, n_jobs
         )
-        solution = PathSolver(problem, penalty, stopping).fit(float(grid[curve.index(rule)]))
-        diagnostics.check_convergence([solution], "The fit at the chosen alpha")
-        diagnostics.check_curve(curve)
+        solution = fit_at(problem, penalty, stopping, float(grid[curve.index(rule)]))
+        diagnostics.check_convergence(problem, [solution], "The fit at the chosen alpha")
+        diagnostics.check_curve(problem, curve)
         record = CrossValidation(
             curve, criterion, rule, stopped_early=len(curve.alphas) < len(grid)
         )
-        return self._regularized(solution, penalty, refit, cv=record)
+        return self._regularized(problem, solution, penalty, refit, cv=record)

@@ -11,6 +11,7 @@ from retire import checks
 from retire._typing import Floats, Indices
 from retire.formula.dataset import Dataset
 from retire.formula.frames import from_polars, numeric_array
+from retire.inference.bootstrap import Multipliers
 from retire.inference.sandwich import COV_TYPES, CovarianceSpec
 from retire.penalties import PENALTIES, Penalty, check_concavity
 from retire.selection import Split
@@ -28,6 +29,7 @@ PENALTY_OPTIONS = {
     "tol": None,
 }
 _COV_KEYWORDS = {
+    "jackknife": ("groups",),
     "cluster": ("groups", "use_correction", "df_correction"),
     "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
 }
@@ -179,6 +181,13 @@ def covariance(cov_type: Any, cov_kwds: Any, data: Dataset, problem: Problem) ->
     corrected = checks.flag("use_correction", given.get("use_correction", kind == "cluster"))
     if kind == "HAC":
         return CovarianceSpec(kind, (), _lag_weights(given), corrected)
+    if kind == "jackknife" and given.get("groups") is not None:
+        ways = groups(given["groups"], data, problem)
+        if len(ways) > 1:
+            raise ValueError(
+                "cov_type='jackknife' takes one set of groups. For two, use cov_type='cluster'."
+            )
+        return CovarianceSpec(kind, ways, df_correction=True)
     if kind != "cluster":
         return CovarianceSpec(kind)
     if given.get("groups") is None:
@@ -188,6 +197,22 @@ def covariance(cov_type: Any, cov_kwds: Any, data: Dataset, problem: Problem) ->
     return CovarianceSpec(
         kind, groups(given["groups"], data, problem), None, corrected, df_correction
     )
+
+
+def multipliers(labels: Any, spec: CovarianceSpec, data: Dataset, problem: Problem) -> Multipliers:
+    """The bootstrap's weights follow the given clusters, or else the fit's own covariance."""
+    if labels is not None:
+        ways = groups(labels, data, problem)
+        if len(ways) > 1:
+            raise ValueError(
+                "The bootstrap takes one set of groups. For two, fit with cov_type='cluster', "
+                "whose groups it inherits."
+            )
+        return Multipliers(ways)
+    if spec.lag_weights is None:
+        return Multipliers(spec.groups)
+    # The length whose Bartlett kernel has the same area as the fit's kernel.
+    return Multipliers(block_length=max(round(2 * spec.lag_weights.sum() - spec.lag_weights[0]), 1))
 
 
 def _lag_weights(given: Mapping[str, Any]) -> Floats:

@@ -124,7 +124,7 @@ def information_criterion(problem: Problem, path: Sequence[PenalizedSolution], n
     """n log(mean loss) + price * (non-zero coefficients), for each fit."""
     n = problem.n
     fits = _Fits(path)
-    sizes = np.count_nonzero(fits.values, axis=1)
+    sizes = np.count_nonzero(fits.values, axis=1) - [solution.n_tied for solution in path]
     # After Wang, Kim and Li (2013), but never cheaper than BIC.
     high_dimensional = max(math.log(math.log(max(n, 3))), 1) * math.log(max(problem.n_slopes, n))
     price = {"aic": 2.0, "bic": math.log(n), "hbic": high_dimensional}[name]

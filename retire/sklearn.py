@@ -78,6 +78,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         self.intercept_ = float(params[0]) if self.fit_intercept else 0.0
         self.coef_ = params[1:] if self.fit_intercept else params
         self.gamma_, self.converged_ = results.gamma, results.converged
+        self.clipping_bias_, self.outliers_ = results.clipping_bias, results.outliers
         self.n_iter_ = max(results.n_iter, 1)
         return self
 
@@ -108,7 +109,7 @@ class RetireRegressor(_Regressor):
 
     Attributes
     ----------
-    coef_, intercept_, gamma_, converged_, n_iter_
+    coef_, intercept_, gamma_, converged_, n_iter_, clipping_bias_, outliers_
         The fit.
     """
 
@@ -152,7 +153,7 @@ class RetireRegressorCV(_Regressor):
 
     Attributes
     ----------
-    coef_, intercept_, gamma_, converged_, n_iter_
+    coef_, intercept_, gamma_, converged_, n_iter_, clipping_bias_, outliers_
         The fit on all rows.
     alpha_ : float
         The chosen level.

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import optimize
 
 ROOT2 = np.sqrt(2)
 # name: (l, l')
@@ -113,6 +114,52 @@ def rule_at(fit):
     slopes = model.exog.shape[1] - model.k_constant
     resid = model.endog - model.exog @ np.asarray(fit.params)
     return gamma_rule(model.gamma, resid, model.endog, fit.tau, slopes, model.weights)
+
+
+def gamma_is_right(fit, tolerance):
+    """Gamma equals its rule, or "auto" has raised it and left a bias of under one error."""
+    if fit.model.gamma == "auto" and fit.gamma != pytest.approx(rule_at(fit), tolerance):
+        return Tail(fit).wanted_gamma() == fit.gamma
+    return fit.gamma == pytest.approx(rule_at(fit), tolerance)
+
+
+class Tail:
+    """The second stage's view of a fit."""
+
+    def __init__(self, fit):
+        self.fit, model = fit, fit.model
+        resid = model.endog - model.exog @ np.asarray(fit.params)
+        self.weights = np.ones(len(resid)) if model.weights is None else model.weights
+        sizes = np.r_[np.sort(abs(resid[abs(resid) > fit.gamma]))[::-1], fit.gamma]
+        rank = np.arange(1, len(sizes))
+        is_gap = np.log(sizes[:-1] / sizes[1:]) > np.maximum(4 / rank, np.log(2))
+        count = rank[is_gap & (rank <= len(resid) / 4)].max(initial=0)
+        cut = sizes[min(max(count, 1), len(sizes) - 1)]
+        is_crowded = len(sizes) - 1 - count > max(len(resid) / 5, 5)
+        self.least_gamma = sizes[count + max(len(resid) // 20, 1)] if is_crowded else fit.gamma
+        self.is_outlier = abs(resid) > sizes[count]
+        self.resid = np.where(self.is_outlier, resid, resid.clip(-cut, cut))
+
+    def shifts(self, gamma):
+        """The signed bias, and the drag."""
+        psi = self.weights * score(self.resid, self.fit.tau, gamma, self.fit.model.loss)
+        lost = self.weights * score(self.resid, self.fit.tau, np.inf) - psi
+        drag = max(abs(psi[self.is_outlier].sum()), np.linalg.norm(psi[self.is_outlier]))
+        return np.array([lost[~self.is_outlier].sum(), drag]) / np.linalg.norm(psi)
+
+    def wanted_gamma(self):
+        low = self.fit.gamma
+        first, drag = self.shifts(low)
+        if abs(first) <= max(1, 1.2 * drag):
+            return self.least_gamma
+
+        def excess(gamma):
+            bias, drag = self.shifts(gamma)
+            return np.sign(first) * bias - max(0.1, 10 - 9 * abs(first), drag)
+
+        while excess(2 * low) > 0:
+            low *= 2
+        return max(optimize.brentq(excess, low, 2 * low, xtol=1e-12), self.least_gamma)
 
 
 def convex_fit(exog, endog, tau, gamma, l1=0.0, l2=0.0, weights=None):

@@ -15,7 +15,7 @@ problems = st.fixed_dictionaries(
     {
         "seed": st.integers(0, 10**6),
         "tau": st.sampled_from([0.05, 0.3, 0.5, 0.8, 0.95]),
-        "gamma": st.sampled_from(["auto", "mad", np.inf]),
+        "gamma": st.sampled_from(["auto", "resistant", "mad", np.inf]),
         "loss": st.sampled_from(reference.LOSSES),
         "method": st.sampled_from([*reference.METHODS, "penalised"]),
         "weighted": st.booleans(),

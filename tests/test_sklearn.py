@@ -69,3 +69,11 @@ def test_a_grid_search_with_the_scorer_finds_its_own_level(estimator):
     assert search.score(exog[:, 1:], endog) == pytest.approx(
         -2 * reference.loss(resid, 0.9, np.inf).mean()
     )
+
+
+def test_the_default_estimator_equals_fit_on_skewed_data(wooldridge):
+    data = wooldridge("401ksubs")
+    fit = retire.RetireModel.from_formula("nettfa ~ inc + age", data, tau=0.9).fit()
+    estimator = RetireRegressor(0.9).fit(data[["inc", "age"]], data.nettfa)
+    assert_allclose([estimator.intercept_, *estimator.coef_], fit.params, 1e-9)
+    assert estimator.clipping_bias_ == pytest.approx(fit.clipping_bias, 1e-6)

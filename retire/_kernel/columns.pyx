@@ -29,7 +29,8 @@ cdef class Columns:
 
     They have unit mean square under `weights`, which sum to 1. They are centred if `constant` names
     a column (else it is -1); that column becomes 1 or -1. Any other without variation becomes
-    zeros, with scale 0. `array` is the (p, n) view of the result.
+    zeros, with scale 0. `array` is the (p, n) view of the result. A `constant` just past exog's
+    last column adds a column of ones there.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ cdef class Columns:
         Py_ssize_t constant,
     ):
         cdef Py_ssize_t j, first = 0, last
-        self.n, self.p = weights.shape[0], exog.shape[1]
+        self.n, self.p = weights.shape[0], max(exog.shape[1], constant + 1)
         storage = aligned_empty(self.p, self.n)
         self.data, self.array = storage, storage[:, :self.n]
         self.center, self.scale = np.zeros(self.p), np.zeros(self.p)
@@ -48,29 +49,34 @@ cdef class Columns:
         cdef const Py_ssize_t* chosen = NULL
         if rows is not None:
             chosen = &rows[0]
+        self.array[exog.shape[1]:] = 1
         with nogil:
             while first < self.p:
                 last = min(first + TILE, self.p)
-                self.gather(exog, chosen, first, last)
+                self.gather(exog, chosen, first, min(last, exog.shape[1]))
                 for j in range(first, last):
                     self.centers[j], self.scales[j] = self.normalize(
                         j, &weights[0], 0 <= constant != j
                     )
                 first = last
-        if constant >= 0:
+        self.constant_value = 1
+        if 0 <= constant < exog.shape[1]:
             self.constant_value = exog[0 if rows is None else rows[0], constant]
 
-    def original_units(self, coef):
-        """Turn each row of (m, p) coefficients of these columns into those of exog."""
+    def original_units(self, coef, double offset=0):
+        """Turn each row of (m, p) coefficients of these columns into those of exog.
+
+        The constant also raises each fit by `offset`.
+        """
         params = np.array(coef, dtype=float, order="C").reshape(-1, self.p)
         cdef double[:, ::1] view = params
         cdef Py_ssize_t k
         for k in range(view.shape[0]):
-            self.restore_units(&view[k, 0], 0)
+            self.restore_units(&view[k, 0], offset)
         return params
 
     cdef void restore_units(self, double* coef, double offset) noexcept nogil:
-        """The same in place for one row, whose fit is raised by `offset`."""
+        """The same in place for one row."""
         cdef Py_ssize_t j
         for j in range(self.p):
             if coef[j] != 0 and self.scales[j] > 0:

@@ -7,6 +7,9 @@ gap(gamma) = rule(residuals at gamma) - gamma by secant steps inside a bracket.
 from libc.math cimport INFINITY, fabs, sqrt
 
 cdef double MAX_RATIO = 30  # between one gamma and the next, so that each fit starts close
+# The gap's slope is near -1 where the rule barely depends on gamma. A secant through unconverged
+# fits that falls outside these bounds is noise.
+cdef double STEEPEST = -8, FLATTEST = -0.4
 
 
 cdef class GammaSearch:
@@ -14,9 +17,6 @@ cdef class GammaSearch:
         self.floor = floor
         self.usual_slope = -1  # outlives a restart: neighbouring problems are alike
         self.restart()
-
-    def guess(self, double gamma, double target):
-        return self.rough_step(gamma, target)
 
     def refine(self, double gamma, double target):
         return self.exact_step(gamma, target)
@@ -39,7 +39,7 @@ cdef class GammaSearch:
         """Return a next gamma from unconverged residuals, which cannot bracket the root."""
         cdef bint is_first = self.last_gamma == 0
         cdef double slope = self.secant_slope(gamma, target - gamma)
-        if not is_first and -8 < slope < -0.4:
+        if not is_first and STEEPEST < slope < FLATTEST:
             self.usual_slope = slope
         return max(gamma - (target - gamma) / self.usual_slope, gamma / 4, self.floor)
 

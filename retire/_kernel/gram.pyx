@@ -95,3 +95,32 @@ def weighted_gram(const double[:, :] matrix, const double[::1] weights):
             for j in range(i):
                 gram[j, i] = gram[i, j]
     return result
+
+
+def long_rows(
+    const double[:, :] matrix, const double[::1] units, const double[::1] weights, double bound
+):
+    """Return the positions where weights * (matrix**2 @ units) exceeds `bound`."""
+    cdef Py_ssize_t n = matrix.shape[0], p = matrix.shape[1], chunk, start, size, i, j
+    cdef bint by_row = p > NARROW and matrix.strides[1] == sizeof(double)
+    cdef double norms[PANEL_ROWS]
+    cdef double unit
+    cdef Py_ssize_t gap = matrix.strides[0] // <Py_ssize_t>sizeof(double)
+    cdef const double* column
+    if units.shape[0] != p or weights.shape[0] != n:
+        raise ValueError("units needs one value per column, and weights one per row")
+    found = []
+    for chunk in range((n + PANEL_ROWS - 1) // PANEL_ROWS):
+        start = chunk * PANEL_ROWS
+        size = min(n - start, PANEL_ROWS)
+        for i in range(size):
+            column = &matrix[start + i, 0]
+            norms[i] = simd.dot3(p, column, column, &units[0]) if by_row else 0
+        for j in range(0 if by_row else p):
+            column, unit = &matrix[start, j], units[j]
+            for i in range(size):
+                norms[i] += unit * column[i * gap] * column[i * gap]
+        for i in range(size):
+            if norms[i] * weights[start + i] > bound:
+                found.append(start + i)
+    return np.array(found, dtype=np.intp)

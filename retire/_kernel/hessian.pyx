@@ -55,6 +55,14 @@ cdef class ActiveHessian:
         for a in range(position, self.count):
             self.members[a] = self.members[a + 1]
 
+    cdef double smallest_pivot(self) noexcept nogil:
+        """The least curvature that a member has beyond those before it, as last factored."""
+        cdef double smallest = 1
+        cdef Py_ssize_t a
+        for a in range(self.factor.size):
+            smallest = min(smallest, self.factor.lower[a, a])
+        return smallest * smallest
+
     cdef int refresh(self) except -1 nogil:
         """Bring the factor up to date with the members and the residuals."""
         cdef double* wanted = &self.point.scratch[0]

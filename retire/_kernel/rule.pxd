@@ -21,5 +21,4 @@ cdef class GammaRule:
     ) noexcept nogil
     cdef double mad(self, const double* resid, double tau, Spread* last) noexcept nogil
     cdef double upper_residual(self, const double* resid) noexcept nogil
-    cdef bint collapses(self, double gamma, double rounding, double spread) noexcept nogil
     cdef double evaluate(self, const double* resid) noexcept nogil

@@ -1,4 +1,4 @@
-"""The "mad" and "auto" rules: gamma as a function of the residuals."""
+"""The "mad" and "resistant" rules: gamma as a function of the residuals."""
 
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy
@@ -19,7 +19,7 @@ cdef class GammaRule:
     Parameters
     ----------
     raised : bool
-        True for "auto", false for "mad".
+        True for "resistant", false for "mad".
     factor : float
         sqrt(n / log(n p)).
     floor : float
@@ -57,14 +57,6 @@ cdef class GammaRule:
         with nogil:
             gamma = self.evaluate(&resid[0])
         return gamma
-
-    def has_collapsed(self, double gamma, double rounding, double spread):
-        return self.collapses(gamma, rounding, spread)
-
-    cdef bint collapses(self, double gamma, double rounding, double spread) noexcept nogil:
-        """Whether gamma is lost in rounding, while the residuals (rms `spread`) are not."""
-        cdef double negligible = max(2 * self.floor, 1e4 * rounding)
-        return gamma <= negligible and spread > 10 * negligible
 
     cdef double quantile_of(
         self, const double* weights, Py_ssize_t n, double level, double last, double scale

@@ -40,6 +40,11 @@ class Rows:
         positions = self.positions
         return self.index if self.index is None or positions is None else self.index[positions]
 
+    def labels_at(self, positions: Indices) -> pd.Index | Indices:
+        """The labels of these rows of the model, or for arrays their places in the user's data."""
+        given = positions if self.positions is None else self.positions[positions]
+        return given if self.index is None else self.index[given]
+
     def select(self, subset: Any) -> "Rows":
         """Apply `subset` as `data.loc[subset]` would."""
         if subset is None:

@@ -1,6 +1,7 @@
-"""The multiplier bootstrap: refits under standard exponential weights, by row or by cluster."""
+"""The multiplier bootstrap: refits under standard exponential weights, by row, cluster or block."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,17 +15,33 @@ _BATCH = 50  # draws that share one basis
 _TOL = 1e-8
 
 
+@dataclass(frozen=True)
+class Multipliers:
+    """Which rows share a weight: those of a cluster, or blocks of neighbours."""
+
+    groups: tuple[Indices, ...] = ()
+    block_length: int = 1
+
+    def draw(self, n: int, generator: np.random.Generator) -> Floats:
+        if self.groups:  # two ways multiply (Owen and Eckles 2012)
+            ways = [generator.standard_exponential(way.max() + 1)[way] for way in self.groups]
+            return np.prod(ways, axis=0)
+        if self.block_length == 1:
+            return generator.standard_exponential(n)
+        # With a random first edge, the weights' autocorrelation is Bartlett's kernel.
+        blocks = (np.arange(n) + generator.integers(self.block_length)) // self.block_length
+        return generator.standard_exponential(blocks[-1] + 1)[blocks]
+
+
 def _refit(
-    run: Run, problem: Problem, fit: Solution, groups: Indices | None, seeds: Sequence[int]
+    run: Run, problem: Problem, fit: Solution, multipliers: Multipliers, seeds: Sequence[int]
 ) -> list[Floats]:
     basis = build_basis(problem, orthonormal=True)
     assert basis.columns is not None
     start, unpenalized = basis.coef(problem, fit.params), np.zeros(problem.p)
-    size = problem.n if groups is None else groups.max() + 1
     draws = []
     for seed in run.while_wanted(seeds):
-        multipliers = np.random.default_rng(seed).standard_exponential(size)
-        weights = problem.shares * (multipliers if groups is None else multipliers[groups])
+        weights = problem.shares * multipliers.draw(problem.n, np.random.default_rng(seed))
         solver = problem.kernel(basis.columns, fit.gamma, None, shares=weights / weights.sum())
         solver.start_at(start, fit.gamma)
         solver.solve(unpenalized, unpenalized, _TOL, _TOL, METHODS["newton"])
@@ -36,7 +53,7 @@ def _refit(
 def draw(
     problem: Problem,
     fit: Solution,
-    groups: Indices | None,
+    multipliers: Multipliers,
     n_boot: int,
     generator: np.random.Generator,
     n_jobs: int | None,
@@ -44,7 +61,8 @@ def draw(
     """The coefficients of each draw that converged, at the fit's own gamma."""
     seeds = generator.integers(2**63, size=n_boot).tolist()
     jobs = [
-        (problem, fit, groups, seeds[first : first + _BATCH]) for first in range(0, n_boot, _BATCH)
+        (problem, fit, multipliers, seeds[first : first + _BATCH])
+        for first in range(0, n_boot, _BATCH)
     ]
     batches = run_jobs(_refit, jobs, n_jobs, "Bootstrap")
     draws = [params for batch in batches for params in batch]

@@ -15,8 +15,16 @@ from retire.solvers.basis import Basis, inverse_root
 from retire.solvers.problem import row_blocks
 from retire.solvers.unpenalized import Fit
 
-COV_TYPES = ("bahadur", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
-_SINGULAR = 1e-10
+COV_TYPES = ("bahadur", "HC0", "HC1", "HC2", "HC3", "jackknife", "cluster", "HAC")
+SINGULAR = 1e-10
+
+
+class SingularHessian(ValueError):
+    """Clipping has left some direction without curvature."""
+
+
+class FullLeverage(ValueError):
+    """Its argument holds the positions of the rows with leverage 1."""
 
 
 @dataclass(frozen=True)
@@ -41,10 +49,13 @@ def covariance(basis: Basis, shares: Floats, fits: Sequence[Fit], spec: Covarian
     for fit in fits:
         gamma = fit.solution.gamma
         curvature = fit.loss.curvature(fit.resid, np.inf if spec.cov_type == "bahadur" else gamma)
-        breads.append(_bread(basis, shares, curvature, fit.loss.tau))
+        root = bread_root(basis, shares, curvature, fit.loss.tau)
+        breads.append(root @ root.T)
         score = shares * fit.loss.score(fit.resid, gamma)
         if spec.cov_type in ("HC2", "HC3") and score.any():
-            room = _one_minus_leverage(basis.matrix, shares * curvature, breads[-1], spec.cov_type)
+            room = one_minus_leverage(basis.matrix, shares * curvature, breads[-1])
+            if room.min() < SINGULAR:
+                raise FullLeverage(np.flatnonzero(room < SINGULAR))
             score /= np.sqrt(room) if spec.cov_type == "HC2" else room
         scores.append(score)
 
@@ -59,30 +70,25 @@ def covariance(basis: Basis, shares: Floats, fits: Sequence[Fit], spec: Covarian
     return (result + result.T) / 2
 
 
-def _bread(basis: Basis, shares: Floats, curvature: Floats, tau: float) -> Floats:
+def bread_root(basis: Basis, shares: Floats, curvature: Floats, tau: float) -> Floats:
+    """R such that R @ R.T is the inverse Hessian."""
     # Most rows have the smaller weight, and the Gram matrix already holds their part.
     common = min(tau, 1 - tau)
     hessian = common * basis.gram + weighted_gram(basis.matrix, shares * (curvature - common))
-    root = inverse_root(basis.whitener.T @ hessian @ basis.whitener, 1 / (_SINGULAR * common))
+    root = inverse_root(basis.whitener.T @ hessian @ basis.whitener, 1 / (SINGULAR * common))
     if root is None:
-        raise ValueError(
+        raise SingularHessian(
             "The rows that are not clipped do not determine every coefficient, so this cov_type is "
             "undefined. Use a larger gamma, or cov_type='bahadur' and the bootstrap."
         )
-    root = basis.whitener @ root
-    return root @ root.T
+    return basis.whitener @ root
 
 
-def _one_minus_leverage(matrix: Floats, weights: Floats, bread: Floats, cov_type: str) -> Floats:
+def one_minus_leverage(matrix: Floats, weights: Floats, bread: Floats) -> Floats:
     room = np.empty(len(matrix))
     for block in row_blocks(*matrix.shape):
         room[block] = 1 - weights[block] * np.einsum(
             "ij,ij->i", matrix[block] @ bread, matrix[block]
-        )
-    if room.min() < _SINGULAR:
-        raise ValueError(
-            f"cov_type={cov_type!r} is undefined, because {(room < _SINGULAR).sum()} rows have "
-            "leverage 1 (such as the only row of a category). Drop them, or use 'HC1'."
         )
     return room
 

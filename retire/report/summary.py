@@ -1,5 +1,6 @@
 """What each kind of summary says."""
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,12 +38,22 @@ def _gamma_rule(model: Any) -> tuple[str, str]:
     return "Gamma rule", model.gamma if isinstance(model.gamma, str) else "fixed"
 
 
+def _clipping_facts(result: Any) -> Facts:
+    if result.n_outliers is None:
+        return []
+    return [
+        ("Clipping bias", f"{round(result.clipping_bias, 2):g} s.e."),
+        ("Outliers", str(result.n_outliers)),
+    ]
+
+
 def _fit_facts(result: Any, yname: str | None = None) -> Facts:
     return [
         *_model_facts(result, yname),
         ("Gamma", f"{result.gamma:.7g}"),
         _gamma_rule(result.model),
         ("Share clipped", f"{result.clipped_fraction:.2%}"),
+        *_clipping_facts(result),
         ("Share below fit", f"{result.share_below:.2%}"),
         ("No. Observations", str(result.nobs)),
     ]
@@ -65,10 +76,32 @@ def _fit_notes(result: Any) -> list[str]:
         notes.append("The fit uses sampling weights. Rows of zero weight are not counted.")
     if solution.exact:
         notes.append("The fit is exact: the residuals are zero, and gamma plays no part.")
+    if solution.clipping and solution.clipping.others_exact:
+        notes.append("The fit is exact but for its outliers, and gamma plays no part.")
+    if solution.raised:
+        notes.append("Gamma was raised, because clipping the response's tail would bias the fit.")
     if solution.collapsed:
         notes.append("Gamma collapsed to zero, so this is not an expectile fit.")
     elif not solution.converged:
         notes.append("The fit did not converge. Do not rely on these numbers.")
+    return notes
+
+
+def error_notes(result: Any, shown: Mapping[Hashable, str]) -> list[str]:
+    """Why some standard errors cannot be trusted. `shown` names the terms to speak of."""
+    lone, understated = (
+        checks.listing(shown[term] for term in terms if term in shown)
+        for terms in (result.lone_terms, result.understated_terms)
+    )
+    notes = []
+    if understated:
+        notes.append(
+            f"Bahadur errors are probably too small for {understated}: HC3's are over a quarter "
+            "larger. Use cov_type='jackknife'."
+        )
+    if lone:
+        unit = "cluster" if result.cov_type == "jackknife" and result.n_groups else "row"
+        notes.append(f"No error is valid for {lone}, since the estimate rests on one {unit}.")
     return notes
 
 
@@ -96,7 +129,21 @@ def _inference_table(frame: pd.DataFrame) -> Table:
     return Table(["", *frame.columns], list(map(_inference_row, frame.index, frame.to_numpy())))
 
 
-def _unpenalized(result: Any, yname: str | None, title: str | None) -> tuple[str, Facts, list[str]]:
+def _inference_notes(result: Any, xname: Any = None) -> list[str]:
+    notes = error_notes(
+        result, dict(zip(result.model.exog_names, _names(result, xname), strict=True))
+    )
+    if result.cov_type == "jackknife" and result.use_t:
+        df = result.df_by_term
+        notes.insert(
+            0, f"Degrees of freedom are Satterthwaite's: {df.min():.1f} to {df.max():.1f}."
+        )
+    return notes
+
+
+def _unpenalized(
+    result: Any, yname: str | None, xname: Any, title: str | None
+) -> tuple[str, Facts, list[str]]:
     facts = _fit_facts(result, yname)
     facts.insert(2, ("Method", result.method))
     facts += [
@@ -106,19 +153,19 @@ def _unpenalized(result: Any, yname: str | None, title: str | None) -> tuple[str
         ("Covariance Type", result.cov_type),
         *_convergence_facts(result),
     ]
-    notes = [result.cov_kwds["description"], *_fit_notes(result)]
+    notes = [result.cov_kwds["description"], *_inference_notes(result, xname), *_fit_notes(result)]
     return one_line(title or "Robust Expectile Regression Results"), facts, notes
 
 
 def of_fit(result: Any, yname: str | None, xname: Any, title: str | None, alpha: float) -> Summary:
-    title, facts, notes = _unpenalized(result, yname, title)
+    title, facts, notes = _unpenalized(result, yname, xname, title)
     return Summary(title, facts, _inference_table(_inference(result, xname, alpha)), notes)
 
 
 def as_frames(
     result: Any, yname: str | None, xname: Any, title: str | None, alpha: float, float_format: str
 ) -> FrameSummary:
-    title, facts, notes = _unpenalized(result, yname, title)
+    title, facts, notes = _unpenalized(result, yname, xname, title)
     frame = _inference(result, xname, alpha).rename(
         columns={"coef": "Coef.", "std err": "Std.Err."}
     )
@@ -161,6 +208,7 @@ def of_penalized(result: Any, title: str | None, max_terms: int | None) -> Summa
     if hasattr(result, "refitted"):
         body = _inference_table(_inference(result.refitted, None, 0.05)[:limit])
         notes.insert(0, f"The selected terms are refitted without a penalty. {CONDITIONAL}")
+        notes += _inference_notes(result.refitted)
     else:
         rows = [[names[j], _figure(params[j])] for j in selected[:limit]]
         body = Table(["", "coef"], rows) if rows else None
@@ -180,12 +228,18 @@ def of_path(path: Any) -> Summary:
     return Summary("Regularisation Path", facts + _penalty_facts(path._penalty), body, notes)
 
 
+def _shared_weights(result: Any) -> str:
+    if result.n_groups is not None:
+        return f"{' and '.join(map(str, np.atleast_1d(result.n_groups)))} clusters"
+    return "row" if result.block_length == 1 else f"blocks of {result.block_length}"
+
+
 def of_bootstrap(result: Any, alpha: float, method: str) -> Summary:
     facts = [
         *_model_facts(result),
         ("Draws", str(result.n_boot)),
         ("Failed draws", str(result.n_failed)),
-        ("Weights by", "row" if result.n_groups is None else f"{result.n_groups} clusters"),
+        ("Weights by", _shared_weights(result)),
         ("Interval", method),
     ]
     values = result.summary_frame(alpha, method).to_numpy()

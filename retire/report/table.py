@@ -12,7 +12,7 @@ import pandas as pd
 from retire import checks
 from retire.report import markup
 from retire.report.markup import Figures, one_line
-from retire.report.summary import CONDITIONAL
+from retire.report.summary import CONDITIONAL, error_notes
 
 CELLS = ("ci", "se", "coef")
 STARS = (0.1, 0.05, 0.01)
@@ -116,7 +116,8 @@ class _Column:
         if term not in self.inference:
             return [Figures(estimate), ""]
         error, pvalue, low, high = self.inference[term]
-        estimate += "*" * sum(pvalue < level for level in stars)
+        if self.fit.converged:
+            estimate += "*" * sum(pvalue < level for level in stars)
         if cells == "ci":
             estimate += f" ({low:.{digits}f}, {high:.{digits}f})"
         return [Figures(estimate), Figures(f"({error:.{digits}f})" if cells == "se" else "")]
@@ -179,8 +180,10 @@ def table(
         if any(lower):
             body.append(["", *lower])
     fits = [column.fit for column in columns]
-    headings = map(one_line, results) if isinstance(results, Mapping) else _headings(fits)
+    headings = list(map(one_line, results)) if isinstance(results, Mapping) else _headings(fits)
     notes = _notes(columns, cells, alpha, levels)
+    shown = {term: one_line(labels.get(term, term)) for term in terms}
+    notes += _cautions(columns, headings, shown if cells != "coef" or levels else {})
     return RegressionTable(["", *headings], body, _footer(fits), notes)
 
 
@@ -251,3 +254,17 @@ def _notes(columns: Sequence[_Column], cells: str, alpha: float, stars: list[flo
     if any(column.is_penalized for column in columns):
         notes.append("A bare 0 marks a term that the penalty did not select.")
     return notes
+
+
+def _cautions(
+    columns: Sequence[_Column], headings: Sequence[str], shown: Mapping[Hashable, str]
+) -> list[str]:
+    """Each caution once, with the columns that it concerns. `shown` holds the terms with errors."""
+    concerned: dict[str, list[str]] = {}
+    for column, heading in zip(columns, headings, strict=True):
+        notes = [] if column.fit.converged else ["Did not converge. Do not rely on these numbers."]
+        if column.fit.converged and column.inference and shown:
+            notes += error_notes(getattr(column.fit, "refitted", column.fit), shown)
+        for note in notes:
+            concerned.setdefault(note, []).append(heading)
+    return [f"{', '.join(where)}: {note}" for note, where in concerned.items()]

@@ -24,13 +24,24 @@ class BootstrapResults(Storable):
         The draws asked for.
     n_failed : int
         Those that did not converge, and are left out.
-    n_groups : int or None
+    n_groups : int, pair of int or None
         The number of clusters.
+    block_length : int
+        The number of neighbouring rows that share a weight.
     """
 
+    block_length = 1
+
     def __init__(
-        self, model: ModelBase, params: Floats, draws: Floats, n_boot: int, n_groups: int | None
+        self,
+        model: ModelBase,
+        params: Floats,
+        draws: Floats,
+        n_boot: int,
+        n_groups: int | tuple[int, ...] | None,
+        block_length: int = 1,
     ) -> None:
+        self.block_length = block_length
         self.model, self._params, self._draws = model, params, draws
         self.n_boot, self.n_failed, self.n_groups = n_boot, n_boot - len(draws), n_groups
 

@@ -1,24 +1,32 @@
-"""The warnings that fits raise."""
+"""The warnings that fits raise. None advises an option that is already in use."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from retire import checks
+from retire._kernel.tail import FEW_ROWS, HARMLESS_BIAS, MAX_CLIPPED_SHARE
+from retire.gamma import Clipping
 from retire.selection import Curve
 from retire.solvers.problem import Problem, Solution
-from retire.solvers.unpenalized import Fit
 
-MAX_CLIPPED_SHARE = 0.03
-MAX_CLIPPED_ROWS = 5
+_MAX_DRAG = 2.0  # standard errors
+_MANY_OUTLIERS = 0.03  # of the rows
+_REMOTE = 100  # the ratio across a gap in the responses that sets a group apart
 
 
 class ClippingWarning(UserWarning):
-    """So many residuals exceed gamma that the fit no longer estimates the expectile."""
+    """Clipping or outliers move the fit so far that it no longer estimates the expectile."""
 
 
-def check_convergence(solutions: Sequence[Solution], subject: str) -> None:
+def _gamma_advice(gamma: float | str) -> str:
+    if gamma == np.inf:
+        return ""
+    return ", or use a larger, fixed gamma" if isinstance(gamma, str) else ", or use a larger gamma"
+
+
+def check_convergence(problem: Problem, solutions: Sequence[Solution], subject: str) -> None:
     failed = [solution for solution in solutions if not solution.converged]
     if not failed:
         return
@@ -26,38 +34,113 @@ def check_convergence(solutions: Sequence[Solution], subject: str) -> None:
     if any(solution.collapsed for solution in failed):
         cause = (
             "gamma collapsed to zero, because about half the residuals or more are equal, so the "
-            "result is not an expectile. Use gamma='auto' in place of 'mad', a number for gamma, "
-            "or a larger alpha if there is a penalty."
+            "result is not an expectile. Use gamma='auto', or a number for gamma."
+        )
+    elif any(solution.ill_conditioned for solution in failed):
+        cause = (
+            "some columns are too nearly collinear for so weak a penalty. Centre each variable "
+            "before taking its powers or products, or use a larger alpha."
         )
     else:
         worst = max(failed, key=lambda solution: solution.kkt_residual)
+        unsettled = ", or gamma has not settled" if isinstance(problem.gamma, str) else ""
         cause = (
-            f"the KKT residual is {worst.kkt_residual:.1e} after {worst.n_iter} iterations, or "
-            "gamma has not settled. Raise maxiter, or use a larger, fixed gamma."
+            f"the KKT residual is {worst.kkt_residual:.1e} after {worst.n_iter} iterations"
+            f"{unsettled}. Raise maxiter{_gamma_advice(problem.gamma)}."
         )
     checks.warn(f"{subject} did not converge{where}: {cause}", ConvergenceWarning)
 
 
-def check_clipping(problem: Problem, fit: Fit, cov_type: str) -> None:
-    if fit.solution.collapsed or not (isinstance(problem.gamma, str) or cov_type == "bahadur"):
+def check_clipping(
+    problem: Problem, solutions: Sequence[Solution], cov_type: str | None = None
+) -> None:
+    """Warn of the harm that clipping does. `cov_type` is None for penalised fits.
+
+    A numeric gamma is the user's choice of target, so it warns only with errors that ignore it.
+    """
+    if not (isinstance(problem.gamma, str) or cov_type == "bahadur"):
         return
-    clipped = np.abs(fit.resid) > fit.solution.gamma
-    share = problem.mean(clipped)
-    if share > MAX_CLIPPED_SHARE and np.count_nonzero(clipped) > MAX_CLIPPED_ROWS:
-        errors = ", and 'bahadur' errors are too small" if cov_type == "bahadur" else ""
-        checks.warn(
-            f"At tau={fit.loss.tau:g}, {share:.1%} of the rows are clipped at gamma="
-            f"{fit.solution.gamma:.4g}, so the target is no longer the expectile{errors}. Use a "
-            "larger gamma, or accept that target with a numeric gamma and cov_type='HC3'.",
-            ClippingWarning,
+    harms = [_harm(problem, fit, cov_type) for fit in solutions if fit.converged and not fit.exact]
+    found = [harm for harm in harms if harm]
+    if found:
+        where = f"At tau={problem.loss.tau:g}"
+        if len(solutions) > 1:
+            where += (
+                f" and {len(found)} of the {len(solutions)} alphas (figures are for the largest)"
+            )
+        checks.warn(f"{where}, {found[0]}", ClippingWarning)
+
+
+def _harm(problem: Problem, fit: Solution, cov_type: str | None) -> str | None:
+    clipping = fit.clipping
+    assert clipping is not None
+    is_biased = clipping.bias > HARMLESS_BIAS
+    # Outliers on both sides cancel, yet widen the intervals, which only unpenalised fits have.
+    are_many = cov_type and clipping.n_outliers > max(_MANY_OUTLIERS * problem.n, FEW_ROWS)
+    # Under "auto", a bias remains only where outliers keep gamma from rising.
+    holds_gamma = is_biased and problem.gamma == "auto" and clipping.n_outliers > 0
+    if clipping.drag > _MAX_DRAG or are_many or holds_gamma:
+        return _outlier_harm(clipping, fit.gamma)
+    if isinstance(problem.gamma, str) and _is_remote(problem, fit):
+        return (
+            "a group of huge responses, too many to be clipped as outliers, has dragged the fit "
+            "far from most rows. Fix or drop them if they are errors or codes for missing values. "
+            "If they are genuine, use gamma=np.inf."
         )
+    if is_biased:
+        effect = f"and the fit lies about {clipping.bias:.1f} standard errors from the expectile"
+    elif clipping.clipped_share > max(MAX_CLIPPED_SHARE, (FEW_ROWS + 0.5) / problem.n):
+        effect = "so the slopes are no longer the expectile's"
+    else:
+        return None
+    return (
+        f"{clipping.clipped_share:.1%} of the rows are clipped at gamma={fit.gamma:.4g}, {effect}. "
+        + _bias_advice(problem.gamma, cov_type)
+    )
 
 
-def check_curve(curve: Curve) -> None:
+def _is_remote(problem: Problem, fit: Solution) -> bool:
+    """Whether the fit has left the bulk of the responses, for a group far beyond them."""
+    if fit.gamma <= _REMOTE * problem.profile.spread:
+        return False
+    sizes = np.sort(np.abs(problem.endog - problem.profile.center))[problem.n // 2 :]
+    edges = sizes[:-1][(sizes[1:] > _REMOTE * sizes[:-1]) & (sizes[:-1] > 0)]
+    return len(edges) > 0 and bool(np.median(np.abs(problem.resid(fit.params))) > 10 * edges[0])
+
+
+def _outlier_harm(clipping: Clipping, gamma: float) -> str:
+    count = clipping.n_outliers
+    return (
+        f"{count} gross outlier{'s' * (count > 1)}, though clipped at gamma={gamma:.4g}, can drag "
+        f"the fit by about {max(clipping.drag, clipping.bias):.1f} standard errors. The result's "
+        "`outliers` lists the rows: fix or drop those that are errors. If they are genuine, use "
+        "gamma=np.inf."
+    )
+
+
+def _bias_advice(gamma: float | str, cov_type: str | None) -> str:
+    mend = "Use gamma=np.inf" if gamma == "auto" else "Use gamma='auto'"
+    accept = ["a numeric gamma"] * isinstance(gamma, str)
+    accept += ["cov_type='HC3', since 'bahadur' errors are too small"] * (cov_type == "bahadur")
+    return f"{mend}, or accept that target with {' and '.join(accept)}."
+
+
+def warn_of_lone_terms(terms: Sequence[Hashable], unit: str) -> None:
+    checks.warn(
+        f"The estimate of {checks.listing(terms)} rests on {unit}, so its standard error is far "
+        "too small and its tests are not valid. Merge rare categories, or leave the term out.",
+        ValueWarning,
+    )
+
+
+def check_curve(problem: Problem, curve: Curve) -> None:
     if curve.n_unconverged:
+        may_collapse = problem.gamma in ("resistant", "mad")
+        collapse = ", or their gamma collapsed" if may_collapse else ""
+        advice = ", or use gamma='auto'" if may_collapse else _gamma_advice(problem.gamma)
         checks.warn(
             f"{curve.n_unconverged} of the {curve.fold_losses.size} fits in the folds did not "
-            "converge, or their gamma collapsed. Raise maxiter or alpha_min_ratio, or fix gamma.",
+            f"converge{collapse}. Raise maxiter or the smallest alpha{advice}.",
             ConvergenceWarning,
         )
     if 0 < curve.index("min") == len(curve.alphas) - 1 and curve.alphas[-1] > 0:

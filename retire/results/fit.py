@@ -2,6 +2,8 @@
 
 import copy
 from abc import ABC
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,12 +21,24 @@ from retire.inference import bootstrap
 from retire.inference.wald import unit_constraints
 from retire.report import summary
 from retire.results.bootstrap import BootstrapResults
-from retire.results.diagnostics import check_draws
-from retire.results.estimates import Covariance, checked_basis, critical_value, estimate
+from retire.results.diagnostics import check_convergence, check_draws
+from retire.results.estimates import (
+    Covariance,
+    checked_basis,
+    checked_estimate,
+    critical_value,
+    joint_df,
+    understated_terms,
+)
 from retire.results.prediction import PredictionResults
 from retire.results.single import SingleFit
 from retire.results.storage import File, Storable
-from retire.solvers.unpenalized import Fit, null_loss
+from retire.solvers.problem import Stopping
+from retire.solvers.unpenalized import DEFAULT_TOL, METHODS, Fit, null_loss, solve
+
+
+def _one_or_pair(counts: tuple[int, ...]) -> int | tuple[int, ...] | None:
+    return counts[0] if len(counts) == 1 else counts or None
 
 
 class RetireResults(SingleFit, LikelihoodModelResults, ABC):
@@ -45,7 +59,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     scale = 1.0
 
     def __init__(
-        self, model: ModelBase, fit: Fit, covariance: Covariance, method: str, use_t: bool
+        self, model: ModelBase, fit: Fit, covariance: Covariance, method: str, use_t: bool | None
     ) -> None:
         super().__init__(model, fit.solution)
         self.method, self.k_constant = method, model.k_constant
@@ -61,7 +75,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     @property
     def use_t(self) -> bool:
         """Whether tests and intervals use the t and F distributions."""
-        return self._use_t
+        return self.cov_type == "jackknife" if self._use_t is None else self._use_t
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
@@ -86,17 +100,56 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     @property
     def n_groups(self) -> int | tuple[int, ...] | None:
         """The number of clusters, or a pair for two-way clustering."""
-        counts = self._covariance.n_groups
-        return counts[0] if len(counts) == 1 else counts or None
+        return _one_or_pair(self._covariance.n_groups)
 
     @property
     def df_resid_inference(self) -> int:
-        """The degrees of freedom of t and F: ``df_resid``, or the clusters minus one."""
+        """The degrees of freedom of t and F: ``df_resid``, or the clusters minus one.
+
+        For the jackknife this is only their upper limit: see :attr:`df_by_term`.
+        """
         return self._covariance.df_resid
 
     @property
-    def _df(self) -> int | None:
-        return self.df_resid_inference if self.use_t else None
+    def df_by_term(self) -> Any:
+        """Each coefficient's degrees of freedom: Satterthwaite's for the jackknife."""
+        df = self._covariance.df_by_term
+        return (
+            np.full(len(self.params), self.df_resid_inference, float) if df is None else df.copy()
+        )
+
+    @property
+    def _df(self) -> Floats | None:
+        return self.df_by_term if self.use_t else None
+
+    @property
+    def lone_terms(self) -> list[Hashable]:
+        """The terms whose estimate rests on one row, or under the cluster jackknife one cluster.
+
+        No standard error is valid for them.
+        """
+        return [self.model.exog_names[j] for j in self._covariance.lone_terms]
+
+    @property
+    def understated_terms(self) -> list[Hashable]:
+        """The terms whose Bahadur errors cannot be trusted: HC3's are over a quarter larger."""
+        if "understated" not in self._statistics:
+            found: list[int] = []
+            is_exact = self._solution.exact or (self._clipping and self._clipping.others_exact)
+            if self.cov_type == "bahadur" and self._fit and self.converged and not is_exact:
+                problem = self.model._problem()
+                basis = checked_basis(problem, self.model.exog_names)
+                found = understated_terms(problem, basis, self._fit, self.bse)
+            self._statistics["understated"] = found
+        return [self.model.exog_names[j] for j in self._statistics["understated"]]
+
+    def _unclipped_params(self) -> Floats:
+        problem = replace(self.model._problem(), gamma=np.inf)
+        basis = checked_basis(problem, self.model.exog_names)
+        start = basis.coef(problem, self._solution.params)
+        fit = solve(problem, basis, "newton", Stopping(DEFAULT_TOL, METHODS["newton"]), start)
+        check_convergence(problem, [fit.solution], "The fit at an infinite gamma")
+        return fit.solution.params
 
     @property
     def normalized_cov_params(self) -> Any:
@@ -142,6 +195,17 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     def _constraints(self, r_matrix: Any) -> tuple[Floats, Floats]:
         return parse_constraints(r_matrix, [str(name) for name in self.model.exog_names])
 
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear constraints one by one, as in statsmodels."""
+        test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
+        if self.cov_type != "jackknife" or test.distribution != "t":
+            return test
+        df = np.asarray(self._covariance.df_of(self._constraints(r_matrix)[0]))
+        tests = {"effect": test.effect, "sd": test.sd, "t": test.tvalue}
+        return ContrastResults(**tests, df_denom=df if len(df) > 1 else df.item())
+
     def wald_test(
         self,
         r_matrix: Any,
@@ -155,7 +219,11 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         if invcov is None:
             cov = self._covariance.matrix if cov_p is None else np.asarray(cov_p)
             r_matrix = unit_constraints(*self._constraints(r_matrix), cov)
-        return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+        test = super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+        if self.cov_type != "jackknife" or test.distribution != "F":
+            return test
+        df = joint_df([self._covariance], self._constraints(r_matrix)[0])
+        return ContrastResults(F=test.fvalue, df_num=test.df_num, df_denom=df)
 
     def wald_test_terms(
         self,
@@ -176,8 +244,8 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         rows = []
         for _, constraints in tests:
             test = self.wald_test(constraints, scalar=scalar)
-            df = (test.df_num, test.df_denom) if self.use_t else (test.df_denom,)
-            rows.append([test.statistic, test.pvalue, *map(int, df)])
+            df = (int(test.df_num), test.df_denom) if self.use_t else (int(test.df_denom),)
+            rows.append([test.statistic, test.pvalue, *df])
         header = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t
         frame = pd.DataFrame(rows, [name for name, _ in tests], header)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
@@ -192,7 +260,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         cov_type : str, default "HC1"
             As for :meth:`RetireModel.fit`.
         use_t : bool, optional
-            By default, as in this result.
+            By default true for the jackknife, and otherwise as this fit was asked for.
         **cov_kwds
             The options of that ``cov_type``.
 
@@ -203,8 +271,12 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         problem, data = self.model._problem(), self.model._dataset
         assert self._fit is not None
         spec = options.covariance(cov_type, cov_kwds, data, problem)
-        (covariance,), _ = estimate(problem, checked_basis(problem, data.names), [self._fit], spec)
-        use_t = self.use_t if use_t is None else checks.flag("use_t", use_t)
+        basis = checked_basis(problem, data.names)
+        (covariance,) = checked_estimate(data, problem, basis, [self._fit], spec).covariances
+        if use_t is not None:
+            use_t = checks.flag("use_t", use_t)
+        elif spec.cov_type != "jackknife":
+            use_t = self._use_t
         return wrap(RetireResults(self.model, self._fit, covariance, self.method, use_t))
 
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
@@ -212,7 +284,8 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         matrix, index = self.model._new_matrix(exog, transform)
         errors = np.sqrt(self._covariance.variance_of(matrix))
         predicted = np.where(np.isnan(matrix).any(axis=1), np.nan, matrix @ self.params)
-        return PredictionResults(predicted, errors, index, self._df)
+        df = self._covariance.df_of(np.nan_to_num(matrix)) if self.use_t else None
+        return PredictionResults(predicted, errors, index, df)
 
     def bootstrap(
         self,
@@ -223,12 +296,15 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     ) -> BootstrapResults:
         """Refit under random weights, at this fit's gamma.
 
+        The weights follow this fit's covariance: its clusters share one, and so do blocks of
+        neighbouring rows after HAC.
+
         Parameters
         ----------
         n_boot : int, default 1000
             The number of draws.
         groups : array_like or str, optional
-            Cluster labels or their column's name. A cluster's rows share a weight.
+            Cluster labels or their column's name, in place of the fit's own clusters or blocks.
         n_jobs : int, optional
             The number of joblib workers, threads by default. It does not change the answer.
         random_state : int, Generator or None, default 0
@@ -239,17 +315,20 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         BootstrapResults
         """
         problem, n_boot = self.model._problem(), checks.count("n_boot", n_boot, 2)
-        ways = () if groups is None else options.groups(groups, self.model._dataset, problem)
-        if len(ways) > 1:
-            raise ValueError(
-                "The bootstrap takes one set of groups. For two, use cov_type='cluster'."
-            )
+        spec = self._covariance.spec
+        multipliers = options.multipliers(groups, spec, self.model._dataset, problem)
         generator = checks.generator(random_state)
-        codes = ways[0] if ways else None
-        draws = bootstrap.draw(problem, self._solution, codes, n_boot, generator, n_jobs)
+        draws = bootstrap.draw(problem, self._solution, multipliers, n_boot, generator, n_jobs)
         check_draws(len(draws), n_boot)
-        n_groups = None if codes is None else int(codes.max()) + 1
-        return BootstrapResults(self.model._without_data(), self.params, draws, n_boot, n_groups)
+        n_groups = _one_or_pair(tuple(int(codes.max()) + 1 for codes in multipliers.groups))
+        return BootstrapResults(
+            self.model._without_data(),
+            self.params,
+            draws,
+            n_boot,
+            n_groups,
+            multipliers.block_length,
+        )
 
     def summary(
         self,
@@ -290,7 +369,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
 
     def remove_data(self) -> None:
         """Drop everything that has a value per row. Estimates, summaries and predictions remain."""
-        self._statistics["prsquared"] = self.prsquared
+        _ = self.prsquared, self.understated_terms  # the summary needs them, and they need the data
         super().remove_data()
         self._fit, self._covariance = None, self._covariance.without_data()
 
@@ -299,7 +378,7 @@ class RetireResultsWrapper(wrapper.ResultsWrapper):
     """Labels the arrays that statsmodels' methods need bare. Reporting tools expect it."""
 
     _wrap_attrs: ClassVar = {
-        **dict.fromkeys(["params", "bse", "tvalues", "pvalues"], "columns"),
+        **dict.fromkeys(["params", "bse", "tvalues", "pvalues", "df_by_term"], "columns"),
         "normalized_cov_params": "cov",
     }
     _wrap_methods: ClassVar = {"conf_int": "columns"}

@@ -12,10 +12,10 @@ from retire._typing import Floats
 from retire.base import ModelBase
 from retire.penalties import Penalty
 from retire.report import plots, summary
-from retire.results.diagnostics import check_convergence
+from retire.results.diagnostics import check_clipping, check_convergence
 from retire.results.regularized import RegularizedResults
 from retire.results.storage import Storable
-from retire.solvers.path import PathSolver, PenalizedSolution
+from retire.solvers.path import PenalizedSolution, fit_at
 from retire.solvers.problem import Stopping
 
 
@@ -84,8 +84,10 @@ class RegularizationPath(Storable):
         matches = np.flatnonzero(np.isclose(self.alphas, alpha, rtol=1e-12, atol=0))
         if len(matches):
             return copy.copy(self._fits[matches[0]])
-        solution = PathSolver(self.model._problem(), self._penalty, self._stopping).fit(alpha)
-        check_convergence([solution], "The penalised fit")
+        problem = self.model._problem()
+        solution = fit_at(problem, self._penalty, self._stopping, alpha)
+        check_convergence(problem, [solution], "The penalised fit")
+        check_clipping(problem, [solution])
         return RegularizedResults(self.model, solution, self._penalty)
 
     def information_criterion(self, criterion: str = "bic") -> Floats:

@@ -21,7 +21,7 @@ class PredictionResults(Storable):
     """
 
     def __init__(
-        self, predicted: Floats, errors: Floats, index: pd.Index | None, df: int | None
+        self, predicted: Floats, errors: Floats, index: pd.Index | None, df: Floats | int | None
     ) -> None:
         self.predicted_mean = self.predicted = predicted
         self.se_mean = self.se = errors

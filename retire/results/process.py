@@ -15,6 +15,7 @@ from retire.base import ModelBase
 from retire.inference.wald import equality_contrasts, wald_statistic
 from retire.report import plots
 from retire.report.table import RegressionTable, table
+from retire.results.estimates import joint_df
 from retire.results.fit import RetireResults
 from retire.results.storage import Storable
 
@@ -90,6 +91,16 @@ class ExpectileProcess(Storable):
         """Each fit's share of rows below it: the quantile level of that expectile."""
         return self._by_level("share_below")
 
+    @property
+    def clipping_bias(self) -> Any:
+        """Each fit's shift from clipping, in standard errors."""
+        return self._by_level("clipping_bias")
+
+    def sensitivity(self) -> pd.DataFrame:
+        """Each fit's :meth:`RetireResults.sensitivity`, indexed by level and term."""
+        frames = [fit.sensitivity() for fit in self._fits]
+        return pd.concat(frames, keys=self.taus, names=["tau", "term"])
+
     def cov_params(self) -> Any:
         """The joint covariance, ordered by level and then by term."""
         if self.model._row_labels is None:
@@ -135,11 +146,9 @@ class ExpectileProcess(Storable):
                 "is unreliable. Test fewer terms or levels, or use more clusters.",
                 ValueWarning,
             )
-        first = self._fits[0]
-        if first.use_t:
-            return ContrastResults(
-                F=statistic / rank, df_num=rank, df_denom=first.df_resid_inference
-            )
+        if self._fits[0].use_t:
+            df = joint_df([fit._covariance for fit in self._fits], contrasts)
+            return ContrastResults(F=statistic / rank, df_num=rank, df_denom=df)
         return ContrastResults(
             statistic=statistic, df_denom=rank, distribution="chi2", distargs=(rank,)
         )

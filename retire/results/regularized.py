@@ -15,10 +15,12 @@ from retire.inference.debias import debias
 from retire.penalties import Penalty
 from retire.report import summary
 from retire.results.cv import CrossValidation
+from retire.results.diagnostics import check_convergence
 from retire.results.estimates import critical_value
 from retire.results.fit import RetireResults
 from retire.results.single import SingleFit
-from retire.solvers.path import PenalizedSolution
+from retire.solvers.path import DEFAULT_MAXITER, DEFAULT_TOL, PenalizedSolution, fit_at
+from retire.solvers.problem import Stopping
 
 
 class RegularizedResults(SingleFit):
@@ -72,6 +74,13 @@ class RegularizedResults(SingleFit):
         """The coefficients after each reweighting step, a row each. The first is the l1 fit."""
         steps = self._penalized.steps
         return self.model._by_term(steps.T, pd.RangeIndex(1, len(steps) + 1, name="step")).T
+
+    def _unclipped_params(self) -> Floats:
+        problem = replace(self.model._problem(), gamma=np.inf)
+        stopping = Stopping(DEFAULT_TOL, DEFAULT_MAXITER)
+        solution = fit_at(problem, self._penalty, stopping, self._penalized.alpha)
+        check_convergence(problem, [solution], "The fit at an infinite gamma")
+        return solution.params
 
     def debias(self, terms: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Return one-step debiased estimates, for selected and unselected terms alike.
@@ -166,6 +175,11 @@ class RefitResults(RegularizedResults):
         params[selected] = refitted.params
         converged = solution.converged and refitted.converged
         self._solution = replace(refitted._solution, params=params, converged=converged)
+
+    def _unclipped_params(self) -> Floats:
+        params = np.zeros(len(self._solution.params))
+        params[self._selected] = self.refitted.sensitivity()["expectile"]
+        return params
 
     def _spread(self, values: Any) -> Any:
         full = np.full((len(self._solution.params), *np.shape(values)[1:]), np.nan)

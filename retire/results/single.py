@@ -1,12 +1,15 @@
 """What every single fit has, penalised or not."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from retire._typing import Floats
+from retire._typing import Floats, Indices
 from retire.base import ModelBase
+from retire.gamma import Clipping
 from retire.results.storage import Storable
 from retire.solvers.problem import Solution
 
@@ -16,7 +19,7 @@ class SingleFit(Storable):
         self.model = model
         self.nobs = model.nobs
         self._solution = solution
-        self._statistics: dict[str, float] = {}
+        self._statistics: dict[str, Any] = {}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: tau={self.tau:g}, {self.nobs} rows; see .summary()>"
@@ -72,6 +75,62 @@ class SingleFit(Storable):
         """The (weighted) share of rows below the fit: the quantile level of this expectile."""
         return self._share("below", lambda resid: resid < 0)
 
+    @property
+    def clipping_bias(self) -> float:
+        """The shift that clipping the genuine tail causes, in standard errors.
+
+        It is the shift of the fit's level. :meth:`sensitivity` gives each term's.
+        """
+        return np.nan if self._clipping is None else self._clipping.bias
+
+    @property
+    def n_outliers(self) -> int | None:
+        """The number of :attr:`outliers`. It outlives ``remove_data``."""
+        return None if self._clipping is None else self._clipping.n_outliers
+
+    @property
+    def outliers(self) -> pd.Index | Indices | None:
+        """The clipped rows beyond a gap in the residuals: labels, or positions for arrays.
+
+        None once the data is removed.
+        """
+        if not self.model._has_data:
+            return None
+        problem, clipping = self.model._problem(), self._clipping
+        assert clipping is not None
+        beyond = np.flatnonzero(np.abs(problem.resid(self._solution.params)) > clipping.bound)
+        return self.model._dataset.rows.labels_at(problem.positions(beyond))
+
+    @property
+    def _clipping(self) -> Clipping | None:
+        """None only for a result that an early release saved without its data."""
+        solution = self._solution
+        if solution.clipping is None and self.model._has_data:
+            problem = self.model._problem()
+            resid = problem.resid(solution.params) * (not solution.exact)
+            self._solution = replace(solution, clipping=problem.clipping(resid, solution.gamma))
+        return self._solution.clipping
+
+    def sensitivity(self) -> pd.DataFrame:
+        """Compare each coefficient with that of plain expectile regression.
+
+        Returns
+        -------
+        DataFrame
+            By term: ``coef``; ``expectile``, the same fit at an infinite gamma; and ``shift``, the
+            first minus the second in this fit's standard errors. A penalised fit has none, so its
+            ``shift`` is NaN.
+        """
+        coef, plain = self._solution.params, self._unclipped_params()
+        errors = np.asarray(getattr(self, "bse", np.nan))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shift = np.zeros(len(coef)) if self._solution.exact else (coef - plain) / errors
+        columns = {"coef": coef, "expectile": plain, "shift": shift}
+        return pd.DataFrame(columns, pd.Index(self.model.exog_names), copy=True)
+
+    def _unclipped_params(self) -> Floats:
+        raise NotImplementedError
+
     def _share(self, name: str, condition: Callable[[Floats], Any]) -> float:
         if name not in self._statistics:
             problem = self.model._problem()
@@ -102,5 +161,6 @@ class SingleFit(Storable):
         self._release(self.model._without_data())  # other results may share the original
 
     def _release(self, bare_model: ModelBase) -> None:
+        self._solution = replace(self._solution, clipping=self._clipping)
         self._statistics.update(clipped=self.clipped_fraction, below=self.share_below)
         self.model = bare_model

@@ -14,7 +14,7 @@ from retire.solvers.problem import Problem, row_blocks
 
 # Up to this (uncentred) variance inflation factor, a design serves as it is.
 _MAX_INFLATION = 1e4
-_DEPENDENT = 1e-10  # a unit column this close to the span of others lies in it
+DEPENDENT = 1e-10  # a unit column this close to the span of others lies in it
 _MAX_GROUPS = 5
 _NARROW = 20  # columns up to which BLAS is the slower way to a Gram matrix
 
@@ -96,10 +96,7 @@ def _plain_basis(problem: Problem) -> Basis | None:
 def _orthonormal_basis(problem: Problem) -> Basis:
     columns = problem.standardized()
     matrix = columns.array.T
-    roots = np.sqrt(problem.shares)[:, None]
-    triangle: Floats = np.zeros((0, problem.p))
-    for block in row_blocks(problem.n, problem.p):
-        triangle = _triangle(np.vstack([triangle, matrix[block] * roots[block]]))
+    triangle = triangle_of(matrix, problem.shares)
     _check_rank(triangle, columns, problem.constant)
     inverse = linalg.solve_triangular(triangle, np.eye(problem.p))
     for block in row_blocks(problem.n, problem.p):
@@ -115,6 +112,15 @@ def _orthonormal_basis(problem: Problem) -> Basis:
     )
 
 
+def triangle_of(matrix: Floats, shares: Floats) -> Floats:
+    """R from the QR decomposition of the weighted rows."""
+    roots = np.sqrt(shares)[:, None]
+    triangle: Floats = np.zeros((0, matrix.shape[1]))
+    for block in row_blocks(*matrix.shape):
+        triangle = _triangle(np.vstack([triangle, matrix[block] * roots[block]]))
+    return triangle
+
+
 def _triangle(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
@@ -126,7 +132,7 @@ def _check_rank(triangle: Floats, columns: Columns, constant: int) -> None:
     ]
     kept = np.flatnonzero(varies)
     # A column far from zero keeps few digits once centred.
-    noise = _DEPENDENT + 4 * EPSILON * np.abs(columns.center[kept]) / columns.scale[kept]
+    noise = DEPENDENT + 4 * EPSILON * np.abs(columns.center[kept]) / columns.scale[kept]
     while len(groups) < _MAX_GROUPS and len(kept):
         dependency = _first_dependency(_triangle(triangle[:, kept]), noise)
         if dependency is None:
@@ -144,11 +150,11 @@ def _check_rank(triangle: Floats, columns: Columns, constant: int) -> None:
 
 def _first_dependency(triangle: Floats, noise: Floats) -> Floats | None:
     """The weights on the fewest leading columns that sum to zero, within the columns' noise."""
-    small = np.flatnonzero(np.abs(np.diag(triangle)) <= _DEPENDENT)
+    small = np.flatnonzero(np.abs(np.diag(triangle)) <= DEPENDENT)
     size = small[0] + 1 if len(small) else len(triangle)
     leading = triangle[:size, :size].copy()
     if len(small):
-        leading[-1, -1] = _DEPENDENT / 2
+        leading[-1, -1] = DEPENDENT / 2
     inverse = linalg.solve_triangular(leading, np.eye(size))
     dependent = np.flatnonzero(noise[:size] @ np.abs(inverse) >= 1)
     return inverse[: dependent[0] + 1, dependent[0]] if len(dependent) else None

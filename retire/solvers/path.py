@@ -1,22 +1,28 @@
 """Penalised fits: the reweighting steps at one alpha, and warm starts from one to the next."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
+from retire._kernel.rule import GammaRule
 from retire._reweight import Reweighter
 from retire._solver import Solver
 from retire._typing import Floats
 from retire.penalties import PENALTIES, Penalty
+from retire.solvers import unpenalized
+from retire.solvers.basis import CollinearColumns, build_basis
+from retire.solvers.conditioning import JointViolation
 from retire.solvers.duplicates import redundant_columns
+from retire.solvers.grid import Grid, grid_from
 from retire.solvers.problem import Problem, Solution, Stopping
+from retire.solvers.second_stage import second_stage
 
 DEFAULT_TOL = 1e-6
 DEFAULT_MAXITER = 10_000
-DEFAULT_N_ALPHAS = 50
-_FEW_ROWS = {"auto": 300, "mad": 2000}  # up to which each rule is anchored
+_FEW_ROWS = {"auto": 300, "resistant": 300, "mad": 2000}  # up to which each rule is anchored
 _SAME_ALPHA = 1e-12
 _MAX_BATCH, _BATCH_ENTRIES = 25, 5_000_000  # alphas per kernel call, and entries of the design
 # Terms per row at which a default grid ends. A concave penalty lets large coefficients go free,
@@ -24,106 +30,168 @@ _MAX_BATCH, _BATCH_ENTRIES = 25, 5_000_000  # alphas per kernel call, and entrie
 _L1_SATURATION, _CONCAVE_SATURATION = 0.9, 0.5
 _FEW_TERMS = 30  # a fit this small is too cheap to be worth skipping
 _HELD_AT_ZERO = 1e300  # an l1 weight that no gradient reaches, yet is still scanned
-_MIN_L1_SHARE = 1e-3  # no alpha zeroes a ridge fit, so its grid starts as if it had this much l1
+_NULL_TOL = 1e-10  # the grid's first alpha must zero every term to the fits' tolerance
+_JOINT_TOL = 1e-4  # about the share of the residuals' spread by which fitted values may be off
+_MAX_TIGHTENINGS = 3
 
 
 @dataclass(frozen=True)
 class PenalizedSolution(Solution):
-    """`steps` holds each reweighting step's coefficients, the last being `params`."""
+    """`steps` holds each reweighting step's coefficients, the last being `params`.
+
+    `n_tied` counts non-zero coefficients that only repeat a constant which their columns span.
+    """
 
     alpha: float
     steps: Floats
+    n_tied: int = field(default=0, kw_only=True)
+
+
+def fit_at(
+    problem: Problem, penalty: Penalty, stopping: Stopping, alpha: float
+) -> PenalizedSolution:
+    """Fit one alpha."""
+    plain = _without_penalty(problem, penalty, stopping, alpha)
+    return plain or next(PathSolver(problem, penalty, stopping).penalized(np.array([alpha])))
+
+
+def _penalty_weights(problem: Problem, penalty: Penalty) -> Floats:
+    return np.where(np.arange(problem.p) == problem.constant, 0, penalty.weights)
+
+
+def _without_penalty(
+    problem: Problem, penalty: Penalty, stopping: Stopping, alpha: float
+) -> PenalizedSolution | None:
+    """The plain fit, if nothing is penalised and the columns determine one."""
+    if problem.n <= problem.p or (alpha > 0 and _penalty_weights(problem, penalty).any()):
+        return None
+    try:
+        basis = build_basis(problem)
+    except CollinearColumns:
+        return None
+    strict = replace(stopping, tol=min(stopping.tol, unpenalized.DEFAULT_TOL))
+    solution = unpenalized.solve(problem, basis, "newton", strict).solution
+    steps = np.tile(solution.params, (penalty.n_steps, 1))
+    return PenalizedSolution(**vars(solution), alpha=alpha, steps=steps)
 
 
 class PathSolver:
     """Fits one alpha after another, each starting from the last.
 
     With few rows a gamma rule can have several fixed points, and the start decides which is found.
-    An `anchored` solver then walks the default grid (the trunk), and reaches any other alpha from
-    the nearest grid point above it (a branch), so that the answer depends on alpha alone.
+    An `anchored` solver then walks the rule's default grid (the trunk), and reaches any other alpha
+    from the nearest grid point above it (a branch), so that the answer depends on alpha alone.
     """
 
     def __init__(
         self, problem: Problem, penalty: Penalty, stopping: Stopping, anchored: bool = True
     ) -> None:
         self._problem, self._penalty, self._stopping = problem, penalty, stopping
-        columns = problem.standardized()
-        varies = columns.scale > 0
+        weights = _penalty_weights(problem, penalty)
+        if problem.span is None:
+            columns = problem.standardized()
+        else:  # the constant that the columns span gets a column of its own, to go unpenalised
+            columns, weights = problem.standardized(add_constant=True), np.r_[weights, 0]
+        self._columns, varies = columns, columns.scale > 0
         # The penalty sees coef * unit, where coef belongs to a standardised column.
-        unit = np.ones(problem.p)
+        self._unit = unit = np.ones(columns.p)
         if not penalty.standardize:
             unit[varies] = 1 / columns.scale[varies]
-        weights = penalty.weights.copy()
-        if problem.constant >= 0:
-            weights[problem.constant] = 0
-        l2_weights = weights * (1 - penalty.l1_share) * unit**2
-        barred = np.where(varies, 0, np.inf)
-        without_ridge = varies & (l2_weights == 0)
-        barred[redundant_columns(columns.array, without_ridge, weights * unit)] = np.inf
+        self._l1_weights = weights * penalty.l1_share
+        self._l2_weights = weights * (1 - penalty.l1_share) * unit**2
+        self._barred = np.where(varies, 0, np.inf)
+        without_ridge = varies & (self._l2_weights == 0)
+        self._barred[redundant_columns(columns.array, without_ridge, weights * unit)] = np.inf
+        self._held = (weights > 0) & (self._barred == 0)
+        self._joint_violation = JointViolation(columns, problem.shares)
 
-        gamma, rule = problem.tuning()
-        new_solver = partial(problem.kernel, columns, gamma, rule)
-        first_step = new_solver()
-        self.alpha_max = self._fit_null(first_step, weights * unit, barred)
-        reweighter = partial(
-            Reweighter,
+        self._first_gamma, rule = problem.tuning()
+        self._null = problem.kernel(columns, self._first_gamma, rule)
+        self._null_solution, self._rule_grid = self._fit_null(self._null)
+        self._trunk = self._branch = self._reweighter(rule, self._null)
+        self._ahead: list[float] = []  # the default alphas that the trunk has yet to fit
+        if anchored and rule is not None and problem.n <= _FEW_ROWS[str(problem.gamma)]:
+            self._branch = self._reweighter(rule)
+            self._ahead = self._rule_grid.alphas().tolist()
+        self._raised_is_warm = False
+
+    def _reweighter(self, rule: GammaRule | None, first_step: Solver | None = None) -> Reweighter:
+        problem, penalty, stopping = self._problem, self._penalty, self._stopping
+        new_solver = partial(problem.kernel, self._columns, self._first_gamma, rule)
+        return Reweighter(
+            first_step=first_step or new_solver(),
             new_solver=new_solver,
             kind=PENALTIES.index(penalty.name),
             concavity=penalty.concavity or 0.0,
             n_steps=penalty.n_steps,
-            l1_weights=weights * penalty.l1_share,
-            l2_weights=l2_weights,
-            unit=unit,
-            barred=barred,
+            l1_weights=self._l1_weights,
+            l2_weights=self._l2_weights,
+            unit=self._unit,
+            barred=self._barred,
             offset=problem.offset,
-            first_gamma=gamma,
-            tol=stopping.tol,
+            first_gamma=self._first_gamma,
             gamma_tol=min(10 * stopping.tol, 5e-5),
             maxiter=stopping.maxiter,
+            has_second_stage=rule is not None and problem.gamma == "auto",
         )
-        self._trunk = self._branch = reweighter(first_step)
-        self._ahead: list[float] = []  # the default alphas that the trunk has yet to fit
-        if anchored and rule is not None and problem.n <= _FEW_ROWS[str(problem.gamma)]:
-            self._branch = reweighter(new_solver())
-            self._ahead = self.default_grid(DEFAULT_N_ALPHAS, None).tolist()
 
-    def _fit_null(self, kernel: Solver, cost: Floats, barred: Floats) -> float:
-        """Fit the unpenalised terms alone, and return the smallest alpha that leaves it so."""
-        l1 = np.where(cost > 0, _HELD_AT_ZERO, 0) + barred
-        tol = min(self._stopping.tol, 1e-10)
+    def _fit_null(self, kernel: Solver) -> tuple[Solution, Grid]:
+        """Fit the unpenalised terms alone, and return the grid that starts there."""
+        l1 = np.where(self._held, _HELD_AT_ZERO, self._barred)
+        tol = min(self._stopping.tol, _NULL_TOL)
         kernel.solve(l1, np.zeros(len(l1)), tol, tol, DEFAULT_MAXITER)
-        held = l1 == _HELD_AT_ZERO
-        pull = np.abs(kernel.pull[held])
-        if kernel.exact or not pull.any():
-            return 1.0  # every alpha gives the same fit
-        return float(np.max(pull / cost[held])) / (self._penalty.l1_share or _MIN_L1_SHARE)
+        params = self._columns.original_units(kernel.coef, self._problem.offset)
+        solution = Solution.from_verdict(kernel.verdict, params=self._folded(params)[0])
+        l1_weights = self._l1_weights * self._unit
+        return solution, grid_from(self._problem, kernel, l1_weights, self._l2_weights, self._held)
 
     def default_grid(self, n_alphas: int, min_ratio: float | None) -> Floats:
-        if min_ratio is None:
-            min_ratio = 1e-4 if self._problem.n > self._problem.n_slopes else 1e-2
-        return self.alpha_max * np.geomspace(1, min_ratio, n_alphas)
+        grid = self._rule_grid
 
-    def fit(self, alpha: float) -> PenalizedSolution:
-        """Fit at an alpha no larger than the last."""
-        return next(self.walk(np.array([alpha], dtype=float)))
+        def refit(gamma: float) -> Solution:
+            nonlocal grid
+            solution, grid = self._fit_null(self._problem.kernel(self._columns, gamma, None))
+            return solution
+
+        second_stage(self._problem, self._null_solution, refit)
+        if grid.zeroing and self._rule_grid.zeroing:  # both stages must zero every term
+            grid = replace(grid, zeroing=max(grid.zeroing, self._rule_grid.zeroing))
+        return grid.alphas(n_alphas, min_ratio)
 
     def walk(self, alphas: Floats, may_stop: bool = False) -> Iterator[PenalizedSolution]:
         """Fit descending alphas. With `may_stop`, end after the first saturated fit."""
-        n, p, penalty = self._problem.n, self._problem.p, self._penalty
+        problem, penalty = self._problem, self._penalty
+        plain = _without_penalty(problem, penalty, self._stopping, float(alphas[-1]))
+        n_penalized = len(alphas)
+        if plain is not None:
+            n_penalized = int(np.count_nonzero(alphas * _penalty_weights(problem, penalty).max()))
         capacity = np.inf
-        if may_stop and p >= n and penalty.l1_share == 1:
+        if may_stop and problem.p >= problem.n and penalty.l1_share == 1:
             share = _L1_SATURATION if penalty.n_steps == 1 else _CONCAVE_SATURATION
-            capacity = max(n * share, _FEW_TERMS)
+            capacity = max(problem.n * share, _FEW_TERMS)
+        yield from self.penalized(alphas[:n_penalized], capacity)
+        if plain is not None:
+            yield from (replace(plain, alpha=alpha) for alpha in alphas[n_penalized:].tolist())
+
+    def penalized(self, alphas: Floats, capacity: float = np.inf) -> Iterator[PenalizedSolution]:
+        """Fit descending alphas in the kernel, up to the first with over `capacity` terms."""
+        problem = self._problem
         # Batches stay short in time, since progress and Ctrl-C wait for them.
-        batch = min(max(_BATCH_ENTRIES // (n * p * penalty.n_steps), 1), _MAX_BATCH)
+        entries = problem.n * problem.p * self._penalty.n_steps
+        batch = min(max(_BATCH_ENTRIES // entries, 1), _MAX_BATCH)
         if self._branch is not self._trunk:
             batch = 1
-        for first in range(0, len(alphas), batch):
-            reweighter = self._approach(alphas[first])
-            for answer in reweighter.fit(alphas[first : first + batch], capacity):
-                yield PenalizedSolution(**answer)
+        while len(alphas):
+            reweighter = self._approach(alphas[0])
+            *finished, last = self._fit(reweighter, alphas[:batch], capacity)
+            yield from finished
+            self._raised_is_warm &= not finished
+            last = second_stage(problem, last, partial(self._refit, reweighter, last.alpha))
+            self._raised_is_warm = last.raised
+            yield last
             if reweighter.n_nonzero > capacity:
                 return
+            alphas = alphas[len(finished) + 1 :]
 
     def _approach(self, alpha: float) -> Reweighter:
         """Walk the trunk down to alpha, and return the reweighter that is to fit it."""
@@ -131,7 +199,54 @@ class PathSolver:
             anchor = self._ahead.pop(0)
             if anchor <= alpha * (1 + _SAME_ALPHA):
                 return self._trunk
-            self._trunk.fit(np.array([anchor]), np.inf)
+            self._fit(self._trunk, np.array([anchor]))
         if self._branch is not self._trunk:
             self._branch.start_from(self._trunk)
         return self._branch
+
+    @cached_property
+    def _raised(self) -> Reweighter:
+        """The second stage has solvers of its own, so that the rule's path goes on undisturbed."""
+        return self._reweighter(None)
+
+    def _refit(self, first_stage: Reweighter, alpha: float, gamma: float) -> PenalizedSolution:
+        if not self._raised_is_warm:
+            self._raised.start_from(first_stage)
+            self._raised_is_warm = True
+        self._raised.fix_gamma(gamma)
+        return self._fit(self._raised, np.array([alpha]))[0]
+
+    def _fit(
+        self, reweighter: Reweighter, alphas: Floats, capacity: float = np.inf
+    ) -> list[PenalizedSolution]:
+        """One call of the kernel. If the last fit is doubtful, it is mended or marked."""
+        tol = self._stopping.tol
+        goal = max(tol, _JOINT_TOL)
+        *finished, last = map(self._solution, reweighter.fit(alphas, capacity, tol))
+        for attempt in range(_MAX_TIGHTENINGS + 1):
+            solver = reweighter.doubtful
+            violation = 0.0 if solver is None else self._joint_violation(solver)
+            if violation <= goal:
+                break
+            if attempt == _MAX_TIGHTENINGS:
+                last = replace(last, converged=False, ill_conditioned=True)
+                break
+            tol = min(tol, last.kkt_residual) * goal / violation / 10
+            again = self._solution(reweighter.fit(np.array([last.alpha]), capacity, tol)[0])
+            last = replace(
+                again, n_iter=last.n_iter + again.n_iter, ill_conditioned=not again.converged
+            )
+        return [*finished, last]
+
+    def _solution(self, answer: dict[str, Any]) -> PenalizedSolution:
+        steps, n_tied = self._folded(answer["steps"]), 0
+        if self._problem.span is not None:
+            n_tied = int(np.count_nonzero(steps[-1]) - np.count_nonzero(answer["steps"][-1]))
+        return PenalizedSolution.from_verdict(
+            answer, steps=steps, params=steps[-1], n_tied=max(n_tied, 0)
+        )
+
+    def _folded(self, params: Floats) -> Floats:
+        """Rows of coefficients, with an added constant passed to the columns that span it."""
+        span = self._problem.span
+        return params if span is None else params[:, :-1] + params[:, -1:] * span

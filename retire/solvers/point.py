@@ -50,7 +50,7 @@ class Point:
     def is_optimal(self, tol: float) -> bool:
         """Whether every direction is within `tol`, which is stricter than every column."""
         pull = self.whitened_pull
-        return math.sqrt(pull @ pull) <= self.threshold(tol / 2)
+        return math.sqrt(pull @ pull) <= self.threshold(tol)
 
     def advance(self, step: Floats) -> float:
         """Go along `step` as far as lowers the loss, and return the share taken."""

@@ -1,18 +1,21 @@
 """The records that go into a solver and come out of it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from retire._kernel.columns import Columns
 from retire._kernel.rule import GammaRule
+from retire._kernel.tail import assess_tail
 from retire._solver import Solver
 from retire._typing import Floats, Indices
-from retire.gamma import EPSILON, ResponseProfile
+from retire.gamma import EPSILON, Clipping, ResponseProfile
 from retire.losses import Loss
+
+S = TypeVar("S", bound="Solution")
 
 _BLOCK_ENTRIES = 1 << 16  # half a megabyte, which stays in cache
 
@@ -39,6 +42,7 @@ class Problem:
     n_slopes: int
     loss: Loss
     gamma: float | str
+    span: Floats | None = None  # without a constant column, weights with exog @ span == 1
 
     @property
     def n(self) -> int:
@@ -85,6 +89,10 @@ class Problem:
         # From above, since ties in the response can make zero a fixed point as well.
         return max(rule(self.response), self.profile.spread, rule.floor), rule
 
+    def positions(self, chosen: Indices) -> Indices:
+        """Where these rows of the sample stand in `exog`."""
+        return chosen if self.rows is None else self.rows[chosen]
+
     def exog_rows(self, chosen: slice | Indices) -> Floats:
         return self.exog[chosen if self.rows is None else self.rows[chosen]]
 
@@ -95,16 +103,23 @@ class Problem:
         fitted = self.exog @ params
         return self.endog - (fitted if self.rows is None else fitted[self.rows])
 
+    def at_level(self, tau: float) -> "Problem":
+        return self if tau == self.loss.tau else replace(self, loss=Loss(self.loss.name, tau))
+
     def subset(self, chosen: Indices) -> "Problem":
         return replace(
             self,
             endog=self.endog[chosen],
             weights=None if self.weights is None else self.weights[chosen],
-            rows=chosen if self.rows is None else self.rows[chosen],
+            rows=self.positions(chosen),
         )
 
-    def standardized(self) -> Columns:
-        return Columns(self.exog, self.rows, self.shares, self.constant)
+    def clipping(self, resid: Floats, gamma: float) -> Clipping:
+        kind = self.loss.kind_at(gamma)
+        return Clipping(**assess_tail(kind, self.loss.tau, gamma, resid, self.shares))
+
+    def standardized(self, add_constant: bool = False) -> Columns:
+        return Columns(self.exog, self.rows, self.shares, self.p if add_constant else self.constant)
 
     def kernel(
         self,
@@ -119,7 +134,7 @@ class Problem:
             columns,
             self.response,
             self.shares if shares is None else shares,
-            0 if gamma == np.inf else self.loss.kind,
+            self.loss.kind_at(gamma),
             self.loss.tau,
             gamma,
             rule,
@@ -145,3 +160,11 @@ class Solution:
     kkt_residual: float
     collapsed: bool  # the gamma rule fell to zero
     exact: bool  # the residuals are zero but for rounding
+    clipping: Clipping | None = field(default=None, kw_only=True)  # None in older saved results
+    raised: bool = field(default=False, kw_only=True)  # gamma is the second stage's
+    ill_conditioned: bool = field(default=False, kw_only=True)  # which kept it from converging
+
+    @classmethod
+    def from_verdict(cls: type[S], verdict: Mapping[str, Any], **more: Any) -> S:
+        """From the kernel's account of a fit."""
+        return cls(**{**verdict, "clipping": Clipping(**verdict["clipping"]), **more})

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from retire._kernel.fixedpoint import GammaSearch
+from retire._kernel.policy import GammaPolicy
 from retire._kernel.rule import GammaRule
 from retire._typing import Floats
 from retire.losses import Loss
@@ -15,13 +15,13 @@ from retire.solvers.bfgs import BFGS
 from retire.solvers.newton import Newton
 from retire.solvers.point import Point
 from retire.solvers.problem import Problem, Solution, Stopping
+from retire.solvers.second_stage import second_stage
 
 # method: its default maxiter
 METHODS = {"newton": 2_000, "bfgs": 20_000, "sncd": 100_000}
 DEFAULT_TOL = 1e-9
 _MAX_GUESSES = 10
 _FEW_ROWS, _FEW_ROWS_PER_COLUMN = 1000, 20
-_MAX_REFINEMENTS = 300
 _SWEEPS_PER_NEWTON = 100  # SNCD alone crawls when few rows are unclipped
 
 
@@ -36,43 +36,35 @@ class Fit:
 
 
 class _Tuner:
-    """Moves a point's gamma toward its rule."""
+    """Carries out the gamma policy on a point."""
 
-    def __init__(self, point: Point, rule: GammaRule, tol: float, guesses: int) -> None:
-        self._point, self._rule, self._tol = point, rule, tol
-        self._search = GammaSearch(rule.floor)
-        self._guesses_left, self._refinements = guesses, 0
+    def __init__(self, point: Point, rule: GammaRule | None, policy: GammaPolicy) -> None:
+        self._point, self._rule, self.policy = point, rule, policy
         self._target: float | None = None
 
     @property
-    def target(self) -> float:
+    def state(self) -> tuple[float, float, float]:
+        """Gamma, the rule's value and the rounding error, as the policy takes them."""
+        point = self._point
         if self._target is None:
-            self._target = self._rule(self._point.resid)
-        return self._target
-
-    @property
-    def is_settled(self) -> bool:
-        point, floor = self._point, self._rule.floor
-        slack = self._tol * point.gamma + (point.rounding if self.target > floor else 0)
-        return abs(max(self.target, floor) - point.gamma) <= slack
+            self._target = point.gamma if self._rule is None else self._rule(point.resid)
+        return point.gamma, self._target, point.rounding
 
     def follow(self, length: float) -> None:
-        """Let gamma follow the first steps, which usually settles it along with them."""
         self._target = None
-        if length > 0.5 and not self._refinements and self._guesses_left:
-            self._guesses_left -= 1
-            if not self.is_settled:
-                point = self._point
-                point.gamma = self._search.guess(point.gamma, self.target)
+        if self.policy.guesses_after(length):
+            self._point.gamma = self.policy.guess(*self.state)
 
     def refine(self) -> bool:
         """At the solution for the current gamma, move gamma if it must. Return whether it did."""
-        if self._refinements >= _MAX_REFINEMENTS or self.is_settled:
+        point = self._point
+        if not self.policy.refines(*self.state):
             return False
-        if not self._refinements:
-            self._search = GammaSearch(self._rule.floor)
-        self._refinements += 1
-        self._point.gamma = self._search.refine(self._point.gamma, self.target)
+        point.gamma = self.policy.refine(*self.state[:2], point.coef)
+        point.coef = point.coef.copy()  # blending writes to it, and the start may be another fit's
+        while self.policy.blend(*self.state, point.coef):
+            point.reset_resid()
+            self._target = None
         return True
 
 
@@ -89,9 +81,7 @@ def solve_levels(
     for tau in sorted(taus, key=lambda tau: abs(tau - 0.5)):
         if fits:
             start = fits[min(fits, key=lambda done: abs(done - tau))].coef
-        loss = Loss(problem.loss.name, tau)
-        level = problem if loss == problem.loss else replace(problem, loss=loss)
-        fits[tau] = solve(level, basis, method, stopping, start)
+        fits[tau] = solve(problem.at_level(tau), basis, method, stopping, start)
     return [fits[tau] for tau in taus]
 
 
@@ -99,7 +89,26 @@ def solve(
     problem: Problem, basis: Basis, method: str, stopping: Stopping, start: Floats | None = None
 ) -> Fit:
     """Minimise the mean loss from the coefficients `start`. SNCD needs an orthonormal basis."""
-    gamma, rule = problem.tuning()
+    fit = _solve_stage(problem, basis, method, stopping, start, *problem.tuning())
+
+    def refit(gamma: float) -> Solution:
+        nonlocal fit
+        fit = _solve_stage(problem, basis, method, stopping, fit.coef, gamma, None)
+        return fit.solution
+
+    solution = second_stage(problem, fit.solution, refit)
+    return fit if solution is fit.solution else replace(fit, solution=solution)
+
+
+def _solve_stage(
+    problem: Problem,
+    basis: Basis,
+    method: str,
+    stopping: Stopping,
+    start: Floats | None,
+    gamma: float,
+    rule: GammaRule | None,
+) -> Fit:
     point = Point(problem, basis, np.zeros(problem.p) if start is None else start, gamma)
     # With few rows a rule can have several fixed points. Moving gamma only between exact fits, from
     # one first value, leads every method and start to the same one.
@@ -107,7 +116,10 @@ def solve(
     if guesses and rule is not None and start is not None and rule(point.resid) > rule.floor:
         point.gamma = rule(point.resid)
     gamma_tol = min(stopping.tol, 1e-7)
-    tuner = None if rule is None else _Tuner(point, rule, gamma_tol, guesses)
+    floor = None if rule is None else rule.floor
+    policy = GammaPolicy(floor, problem.p, problem.resolution, guesses)
+    policy.start(stopping.tol, gamma_tol)
+    tuner = _Tuner(point, rule, policy)
     if method == "sncd":
         n_iter = _run_kernel(problem, point, rule, stopping, gamma_tol)
     else:
@@ -116,13 +128,14 @@ def solve(
 
     violation = float(np.abs(point.pull @ basis.loadings).max())
     spread = math.sqrt((point.resid * point.shares) @ point.resid)
-    exact = spread <= 8 * (problem.resolution + point.rounding)
+    exact = spread <= policy.noise(point.rounding)
     optimal = violation <= max(point.threshold(stopping.tol), 2 * point.rounding)
-    settled = optimal and (tuner is None or tuner.is_settled)
-    collapsed = rule is not None and rule.has_collapsed(point.gamma, point.rounding, spread)
+    settled = optimal and policy.is_settled(*tuner.state)
+    collapsed = policy.has_collapsed(point.gamma, point.rounding, spread)
     params = basis.params(problem, point.coef)
+    resid = np.zeros(problem.n) if exact else point.resid
     if exact:
-        _zero_rounding(problem, params, 8 * (problem.resolution + point.rounding))
+        _zero_rounding(problem, params, policy.noise(point.rounding))
     solution = Solution(
         params=params,
         gamma=point.gamma,
@@ -131,8 +144,9 @@ def solve(
         kkt_residual=0.0 if exact else violation / point.score_rms,
         collapsed=collapsed and not exact,
         exact=exact,
+        clipping=problem.clipping(resid, point.gamma),
     )
-    return Fit(solution, problem.loss, point.coef, np.zeros(problem.n) if exact else point.resid)
+    return Fit(solution, problem.loss, point.coef, resid)
 
 
 def null_loss(problem: Problem, gamma: float, has_constant: bool) -> float:
@@ -140,24 +154,23 @@ def null_loss(problem: Problem, gamma: float, has_constant: bool) -> float:
     resid = problem.endog
     if has_constant:
         ones = np.ones((problem.n, 1))
-        null = replace(problem, exog=ones, rows=None, constant=0, gamma=gamma)
+        null = replace(problem, exog=ones, rows=None, constant=0, gamma=gamma, span=None)
         stopping = Stopping(DEFAULT_TOL, METHODS["newton"])
         resid = solve(null, build_basis(null), "newton", stopping).resid
     return problem.mean(problem.loss.value(resid, gamma))
 
 
-def _iterate(point: Point, stepper: Newton | BFGS, tuner: _Tuner | None, stopping: Stopping) -> int:
+def _iterate(point: Point, stepper: Newton | BFGS, tuner: _Tuner, stopping: Stopping) -> int:
     n_iter, stalled = 0, False
     while True:
         point.measure()
-        if not stalled and not point.is_optimal(stopping.tol):
+        if not stalled and not point.is_optimal(tuner.policy.fit_tol()):
             if n_iter >= stopping.maxiter:
                 return n_iter
             length, used = stepper.step(stopping.maxiter - n_iter, stopping.tol)
             n_iter, stalled = n_iter + used, length == 0
-            if tuner:
-                tuner.follow(length)
-        elif tuner and tuner.refine():
+            tuner.follow(length)
+        elif tuner.refine():
             stalled = False
         else:
             return n_iter

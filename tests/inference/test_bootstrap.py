@@ -56,3 +56,32 @@ def test_failed_draws_are_counted_in_the_open(fit, monkeypatch):
         result = fit.bootstrap(100)
     assert 0 < result.n_failed == 100 - len(result.draws)
     assert f"Failed draws: {result.n_failed}" in " ".join(result.summary().as_text().split())
+
+
+def test_the_weights_follow_the_fits_clusters(wooldridge):
+    model = smf.retire("lwage ~ union + educ", wooldridge("wagepan"), tau=0.9)
+    for kind in "cluster", "jackknife":
+        fit = model.fit(cov_type=kind, cov_kwds={"groups": "nr"})
+        assert_array_equal(fit.bootstrap(5).draws, model.fit().bootstrap(5, "nr").draws)
+    assert_allclose(fit.bootstrap(400).bse, fit.bse, 0.15)
+    assert fit.bootstrap(5, "year").n_groups == 8
+
+
+def test_two_ways_of_clustering_multiply_their_weights():
+    generator, ways = np.random.default_rng(0), np.indices((40, 40)).reshape(2, -1)
+    endog = generator.normal(size=40)[ways[0]] + generator.normal(size=40)[ways[1]]
+    fit = RetireModel(endog, np.ones(1600)).fit("newton", "cluster", {"groups": ways.T})
+    result = fit.bootstrap(500)
+    assert_allclose(result.bse, fit.bse, 0.12)
+    assert "40 and 40 clusters" in result.summary().as_text()
+
+
+def test_blocks_follow_hac():
+    generator = np.random.default_rng(0)
+    x, noise = (np.convolve(generator.normal(size=1507), np.ones(8), "valid") for _ in range(2))
+    model = RetireModel(x + noise, np.column_stack([np.ones(1500), x]), 0.8)
+    fit = model.fit(cov_type="HAC", cov_kwds={"maxlags": 11})
+    result = fit.bootstrap(600)
+    assert (fit.bse > 1.7 * model.fit().bse).all()
+    assert_allclose(result.bse, fit.bse, 0.1)
+    assert "blocks of 12" in result.summary().as_text()

@@ -29,7 +29,7 @@ def test_quantiles_equal_numpy_and_a_sorted_weighted_twin(n, level, shape, seed)
     assert quantile(values, level, weights) == pytest.approx(expected, 1e-8, 1e-9)
 
 
-@pytest.mark.parametrize("name", ["auto", "mad"])
+@pytest.mark.parametrize("name", ["resistant", "mad"])
 @pytest.mark.parametrize("tau", [0.05, 0.5, 0.9])
 @pytest.mark.parametrize("zeros", [0, 0.2, 0.4, 0.97])
 @pytest.mark.parametrize("weighted", [False, True])

@@ -115,6 +115,8 @@ def test_every_released_format_still_loads(path):
         assert_allclose(result.predict(saved["new"]), predicted, 1e-12)
         assert "tau" in _text(result).lower()
     fit = saved["results"][0][0]
+    assert fit.model.gamma == ("resistant" if path.stem == "format-1" else "auto")
+    assert (fit.clipping_bias, list(fit.outliers)) == (0, [])
     assert_allclose(fit.bse, saved["bse"], 1e-12)
     assert_allclose(fit.get_robustcov_results("cluster", groups="firm").bse, saved["bse"], 1e-9)
     assert_allclose(fit.model.fit().params, fit.params, 1e-7)

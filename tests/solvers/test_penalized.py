@@ -73,11 +73,13 @@ HARD_CASES = {
     "tiny gamma": ({"n": 60, "d": 100}, {"tau": 0.8, "gamma": 1e-4}),
     "the paper's rule": ({"n": 150, "d": 200}, {"tau": 0.8, "gamma": "mad"}),
     "a rule that jumps": ({"n": 60, "d": 300}, {"tau": 0.02, "gamma": "mad"}),
+    "resistant": ({"n": 100, "d": 150}, {"tau": 0.99, "gamma": "resistant"}),
     "weights": ({"n": 90, "d": 120}, {"tau": 0.2, "weights": reference.random_weights(90)}),
     "tall": ({"n": 1500, "d": 25}, {"tau": 0.9, "loss": "smooth_huber3"}),
 }
 
 
+@pytest.mark.filterwarnings("ignore::retire.ClippingWarning")
 @pytest.mark.parametrize("case", HARD_CASES)
 @pytest.mark.parametrize("penalty", ["l1", "scad"])
 @pytest.mark.parametrize("standardize", [True, False])
@@ -91,9 +93,10 @@ def test_every_point_of_a_path_meets_the_kkt_conditions_and_its_rule(case, penal
     for fit in map(path.at, path.alphas):
         assert max(fit.kkt_residual, reference.penalized_kkt(fit, standardize)) < 1e-6
         if isinstance(fit.model.gamma, str):
-            assert fit.gamma == pytest.approx(reference.rule_at(fit), 1e-4)
+            assert reference.gamma_is_right(fit, 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::retire.ClippingWarning")
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize(
     ("n", "tau", "gamma"), [(60, 0.5, "mad"), (60, 0.95, "auto"), (320, 0.8, "auto")]

@@ -28,7 +28,7 @@ def test_the_three_solvers_agree(loss, tau, data):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("gamma", ["auto", "mad", 0.01])
+@pytest.mark.parametrize("gamma", ["resistant", "mad", 0.01])
 @pytest.mark.parametrize("tau", [0.02, 0.5, 0.9])
 @pytest.mark.parametrize(
     "weights", [None, reference.random_weights(200)], ids=["equal", "weighted"]
@@ -113,7 +113,7 @@ class TestDegenerateResponses:
     def test_binary(self, method, loss, tau):
         exog, endog = reference.sample()
         fit = RetireModel(endog > 2, exog, tau, loss=loss).fit(method)
-        assert fit.gamma == pytest.approx(reference.rule_at(fit), 1e-7)
+        assert reference.gamma_is_right(fit, 1e-7)
         assert reference.kkt_residual(fit) < 1e-9
         assert abs(fit.fittedvalues.mean() - stats.expectile(1.0 * (endog > 2), tau)) < 0.35
 
@@ -182,6 +182,7 @@ def test_the_clipping_warning():
     assert 0.03 < RetireModel(endog[:20], exog[:20], 0.5, 1.5).fit().clipped_fraction <= 5 / 20
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on one row")
 def test_a_full_set_of_dummies_counts_as_a_constant():
     exog, endog = reference.sample(500)
     dummy = np.arange(500) == 77

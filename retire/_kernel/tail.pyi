@@ -1,0 +1,12 @@
+from typing import Any
+
+from retire._typing import Floats
+
+FEW_ROWS: int
+HARMLESS_BIAS: float
+MAX_CLIPPED_SHARE: float
+MAX_OUTLIER_SHARE: float
+
+def assess_tail(
+    kind: int, tau: float, gamma: float, resid: Floats, weights: Floats
+) -> dict[str, Any]: ...

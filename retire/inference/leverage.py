@@ -1,0 +1,33 @@
+"""Coefficients that rest on one row. That row's residual is zero, so no sandwich sees its noise."""
+
+import numpy as np
+
+from retire._kernel.gram import long_rows
+from retire._typing import Floats, Indices
+from retire.solvers.basis import Basis
+from retire.solvers.problem import row_blocks
+
+_MAX_INFLATION = 100  # of a coefficient's least-squares variance, when one row is left out
+_HIGH = 1 - 1 / _MAX_INFLATION  # the least leverage that can do that
+_ROUNDING = 1e-10
+
+
+def lone_rows(basis: Basis, shares: Floats) -> tuple[Indices, Indices]:
+    """The coefficients that rest on one row, and those rows."""
+    rms = np.sqrt(np.diag(basis.gram))
+    scaled = basis.whitener * rms[:, None]
+    # A row's length bounds its leverage, which rules out nearly all rows in one pass.
+    largest_eigenvalue = np.abs(scaled @ scaled.T).sum(axis=1).max()
+    candidates = long_rows(basis.matrix, 1 / rms**2, shares, _HIGH / largest_eigenvalue)
+    terms = rows = np.empty(0, dtype=np.intp)
+    for block in row_blocks(len(candidates), len(rms)):
+        chosen = candidates[block]
+        whitened = basis.matrix[chosen] @ basis.whitener * np.sqrt(shares[chosen, None])
+        room = 1 - np.einsum("ij,ij->i", whitened, whitened)
+        high = room < 1 - _HIGH
+        if high.any():
+            loadings = basis.transform @ basis.whitener
+            share = (whitened[high] @ loadings.T) ** 2 / (loadings**2).sum(axis=1)
+            at, resting = np.nonzero(1 + share / room[high, None].clip(_ROUNDING) > _MAX_INFLATION)
+            terms, rows = np.union1d(terms, resting), np.union1d(rows, chosen[high][at])
+    return terms, rows

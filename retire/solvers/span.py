@@ -1,0 +1,55 @@
+"""Finds a constant that no single column holds, but that several add up to, as dummies do."""
+
+import numpy as np
+
+from retire._typing import Floats, Indices
+
+_SLACK = 1e-11
+
+
+def spanning_weights(exog: Floats, rows: Indices | None) -> Floats | None:
+    """Weights v with `exog[rows] @ v == 1`, or None."""
+    in_use = np.arange(len(exog)) if rows is None else rows
+    run = _run_of_shares(exog, in_use)
+    if run is not None or len(in_use) <= exog.shape[1]:  # so many columns span anything
+        return run
+    return _any_combination(exog, in_use)
+
+
+def _misfits(exog: Floats, rows: Indices, weights: Floats) -> Indices:
+    return np.flatnonzero(np.abs((exog @ weights)[rows] - 1) > _SLACK)
+
+
+def _run_of_shares(exog: Floats, rows: Indices) -> Floats | None:
+    """Adjacent columns in [0, 1] that sum to one: a factor's dummies, or a spline basis."""
+    sample = exog[rows[:: max(len(rows) // 64, 1)]]
+    probe = 2 + np.sin(np.arange(len(sample)) ** 1.5)
+    is_share = ((sample >= 0) & (sample <= 1 + _SLACK)).all(axis=0)
+    # A run that sums to one in every row also does in this weighted mean of rows.
+    totals = np.r_[0, np.cumsum(np.where(is_share, probe @ sample / probe.sum(), 2))]
+    ends = np.searchsorted(totals, totals + 1 + 1e-7) - 1
+    for start in np.flatnonzero(np.abs(totals[ends] - totals - 1) < 1e-7):
+        # Columns that are zero in the sample may or may not belong to the run's end.
+        sums = np.zeros(len(rows))
+        for last in range(start, ends[start]):
+            sums += exog[rows, last]
+            if np.abs(sums - 1).max() <= _SLACK:
+                return np.isin(np.arange(exog.shape[1]), range(start, last + 1)).astype(float)
+    return None
+
+
+def _any_combination(exog: Floats, rows: Indices) -> Floats | None:
+    # A few rows rule most designs out. Rows that the rest contradict join them.
+    chosen = np.arange(len(rows))[:: max(len(rows) // (2 * exog.shape[1] + 50), 1)]
+    for _ in range(exog.shape[1] + 1):
+        sample = exog[rows[chosen]]
+        scale = np.abs(sample).max(axis=0)
+        scale[scale == 0] = 1
+        scaled = np.linalg.lstsq(sample / scale, np.ones(len(sample)), rcond=_SLACK)[0]
+        misfits = _misfits(exog, rows, scaled / scale)
+        if len(misfits) == 0:
+            return np.where(np.abs(scaled) > _SLACK, scaled / scale, 0)
+        if np.isin(misfits, chosen).any():
+            return None
+        chosen = np.union1d(chosen, misfits[: len(chosen)])
+    return None
