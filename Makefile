@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install -q --disable-pip-version-check --no-compile
 KERNEL = $(wildcard retire/*.pyx retire/*.pxd retire/_kernel/*.pyx retire/_kernel/*.pxd retire/_kernel/*.h)
 CHECKED = $(abspath build/checked/site)
-STUDIES = replication coverage timing
+STUDIES = replication coverage timing survey
 
 .PHONY: demo test lint docs bench simd test-oldest test-bounds test-valgrind checked $(STUDIES)
 .PRECIOUS: $(VENV)/.has-%

@@ -25,7 +25,8 @@ from retire.results.path import RegularizationPath
 from retire.results.prediction import PredictionResults
 from retire.results.process import ExpectileProcess
 from retire.results.regularized import RefitResults, RegularizedResults
-from retire.results.storage import load
+from retire.storage import format1 as _format1
+from retire.storage.files import load
 
 __all__ = [
     "BootstrapResults",
@@ -45,6 +46,7 @@ __all__ = [
     "table",
 ]
 
+_format1.install()
 _smf.retire = RetireModel.from_formula
 
 

@@ -89,7 +89,7 @@ cdef class Solver:
         """The fields of a `Solution`, but for its coefficients."""
         cdef Verdict verdict = Verdict(
             gamma=0, kkt_residual=0, n_iter=0, converged=True, collapsed=False, exact=False,
-            clipping=Clipping(0, 0, 0, 0, 0, 0),
+            clipping=Clipping(0, 0, 0, 0, 0, 0, False),
         )
         self.report(&verdict)
         self.assess_clipping(&verdict.clipping)

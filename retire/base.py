@@ -1,24 +1,55 @@
 """The half of the model that holds data: all that results need of it."""
 
-from collections.abc import Hashable
-from dataclasses import replace
+import hashlib
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.data import PandasData
 from statsmodels.base.model import Model
 
+from retire import checks
 from retire._typing import Floats, Indices
-from retire.formula.compat import attach_terms
-from retire.formula.dataset import ArrayDesign, Dataset, constant_column
-from retire.formula.design import FormulaDesign
-from retire.formula.rows import take
+from retire.data.dataset import Dataset, constant_column
+from retire.data.encoding import ArrayEncoder
+from retire.data.formula.encoder import FormulaEncoder, formula_of
+from retire.data.formula.spec import engine_spec
+from retire.data.rows import take
 from retire.losses import Loss
 from retire.solvers.problem import Problem
 from retire.solvers.span import spanning_weights
 
+NO_LIKELIHOOD = (
+    "An expectile regression assumes no distribution, so it has no likelihood, AIC or BIC. Compare "
+    "fits by prsquared, a Wald test or cross-validation."
+)
+
 Self = TypeVar("Self", bound="ModelBase")
+
+
+class _FormulaData(PandasData):
+    """Builds the engine's description of the design only when a tool asks for it."""
+
+    dataset: Dataset
+
+    def __getattr__(self, name: str) -> Any:
+        dataset = vars(self).get("dataset")
+        if name in ("model_spec", "design_info") and dataset is not None:  # 0.15, 0.14
+            encoder = dataset.encoder
+            is_whole = isinstance(encoder, FormulaEncoder)
+            if is_whole and (name == "model_spec" or encoder.engine == "patsy"):
+                spec = engine_spec(encoder, dataset.names, self.frame)
+                if spec is not None:
+                    setattr(self, name, spec)
+                    return spec
+        raise AttributeError(f"The model's data has no attribute {name!r}.")
+
+
+def _locked(values: Floats) -> Floats:
+    view = values.view()
+    view.flags.writeable = False
+    return view
 
 
 class ModelBase(Model):
@@ -40,8 +71,8 @@ class ModelBase(Model):
         # statsmodels' own search for a constant is slow, and wrong with more columns than rows.
         super().__init__(endog, exog, hasconst=False)
         self.data.xnames, self.data.ynames = list(dataset.names), dataset.endog_name
-        self.endog = self.data.endog = dataset.endog
-        self.exog = self.data.exog = dataset.exog
+        self.endog = self.data.endog = _locked(dataset.endog)
+        self.exog = self.data.exog = _locked(dataset.exog)
         self._init_keys = ["tau", "gamma", "loss", "weights", "hasconst"]
 
         positive = None if dataset.weights is None or dataset.weights.all() else dataset.weights > 0
@@ -50,14 +81,29 @@ class ModelBase(Model):
         self.data.const_idx = self._constant if self._constant >= 0 else None
         self.data.k_constant = int(self._constant >= 0)
         self._k_constant = int(hasconst) if hasconst is not None else self.data.k_constant or None
-        if isinstance(dataset.design, FormulaDesign):
-            self.formula = self.data.formula = dataset.design.formula
+        if (formula := formula_of(dataset.encoder)) is not None:
+            self._init_keys.append("formula")
+            self.formula = self.data.formula = formula.formula
             frame = dataset.rows.frame
             self.data.frame = None if frame is None else take(frame, dataset.rows.selected)
-            if dataset.design.is_plain:
-                attach_terms(self.data, dataset.design.terms)
+            self.data.dataset = dataset
         if not self._has_data:
             self.endog = self.exog = self.data.endog = self.data.exog = None
+        self._is_set_up = True
+
+    def _handle_data(
+        self, endog: Any, exog: Any, missing: Any, hasconst: Any, **kwargs: Any
+    ) -> Any:
+        if formula_of(self._dataset.encoder) is None:
+            return super()._handle_data(endog, exog, missing, hasconst, **kwargs)
+        return _FormulaData(endog, exog, missing, hasconst)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("endog", "exog", "formula") and "_is_set_up" in vars(self):
+            raise AttributeError(
+                f"A model's {name} cannot be assigned, since its fits share it. Make a new model."
+            )
+        super().__setattr__(name, value)
 
     @property
     def tau(self) -> float:
@@ -77,7 +123,7 @@ class ModelBase(Model):
     @property
     def weights(self) -> Floats | None:
         """The sampling weights of the model's rows."""
-        return self._dataset.weights
+        return None if self._dataset.weights is None else _locked(self._dataset.weights)
 
     @property
     def hasconst(self) -> bool | None:
@@ -88,6 +134,25 @@ class ModelBase(Model):
     def nobs(self) -> int:
         """The number of rows with a positive weight."""
         return len(self._dataset.endog if self._rows_in_use is None else self._rows_in_use)
+
+    @property
+    def df_model(self) -> int:
+        """The number of columns, without the constant."""
+        return len(self._dataset.names) - self.k_constant
+
+    @property
+    def df_resid(self) -> int:
+        """The rows minus the columns."""
+        return self.nobs - len(self._dataset.names)
+
+    @property
+    def collinear_columns(self) -> list[Any]:
+        """The columns that ``collinear="drop"`` dropped."""
+        return list(self._dataset.collinear)
+
+    def get_distribution(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available. In ``Mediation`` this can model the outcome, but not the mediator."""
+        raise NotImplementedError(NO_LIKELIHOOD)
 
     @property
     def k_constant(self) -> int:
@@ -106,6 +171,13 @@ class ModelBase(Model):
         if self._constant >= 0 or self._hasconst is False:
             return None
         return spanning_weights(self._dataset.exog, self._rows_in_use)
+
+    def _digest(self) -> bytes:
+        """A few rows of exog, which the model shares with the caller, to notice edits by."""
+        exog = self._dataset.exog
+        return hashlib.sha1(
+            exog[:: max(len(exog) // 7, 1)].tobytes(), usedforsecurity=False
+        ).digest()
 
     @property
     def _has_data(self) -> bool:
@@ -139,14 +211,17 @@ class ModelBase(Model):
         """The design matrix and index of new data, or of the model's own for None."""
         if exog is None:
             return self._problem().exog, self._row_labels
-        design = self._dataset.design
-        if not transform and isinstance(design, FormulaDesign):
-            design = ArrayDesign(self._dataset.names, named=True)
-        matrix, index = design.matrix(exog)
-        infinite = np.flatnonzero(np.isinf(matrix).any(axis=0))
-        if len(infinite):
-            name = self._dataset.names[infinite[0]]
-            raise ValueError(f"The new data gives infinite values (inf) in column {name!r}.")
+        encoder = self._dataset.encoder
+        if not transform and formula_of(encoder) is not None:
+            encoder = ArrayEncoder(self._dataset.names, named=True)
+        matrix, index = encoder.matrix(exog)
+        if (infinite := np.isinf(matrix)).any():
+            name = self._dataset.names[np.argmax(infinite.any(axis=0))]
+            at = np.flatnonzero(infinite.any(axis=1))
+            raise ValueError(
+                f"The new data gives infinite values (inf) in column {name!r}, in "
+                f"{checks.rows(at if index is None else index[at])}. Fix or drop them."
+            )
         return matrix, index
 
     def _predict(self, params: Floats, exog: Any, transform: bool, columns: Any = None) -> Any:
@@ -181,10 +256,7 @@ class ModelBase(Model):
         return model
 
     def _with_columns(self: Self, columns: Indices) -> Self:
-        data = self._dataset
-        names: list[Hashable] = [data.names[j] for j in columns]
-        design = ArrayDesign(names, named=self._row_labels is not None)
-        narrow = replace(data, exog=data.exog[:, columns], names=names, design=design)
+        narrow = self._dataset.with_columns(columns.tolist())
         model = object.__new__(type(self))
         model._set_up(narrow, self._loss, self._gamma, False if self._hasconst is False else None)
         return model

@@ -26,6 +26,13 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + more
 
 
+def rows(labels: Any) -> str:
+    """Name the first few rows by their labels or positions."""
+    shown = listing(labels[:3])
+    more = f" and {len(labels) - 3} more" if len(labels) > 3 else ""
+    return f"{'row' if len(labels) == 1 else 'rows'} {shown}{more}"
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(
@@ -54,9 +61,11 @@ def number(
     return result
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer >= {least}, not {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} is {value:,}, and the limit is {most:,}. Use a smaller value.")
     return int(value)
 
 

@@ -37,7 +37,8 @@ class Clipping:
 
     `bias` is the shift from clipping the genuine tail, and `drag` that from the outliers, both in
     standard errors. Residuals beyond `bound` in size are the outliers. `wanted_gamma` is the gamma
-    that would mend the bias. With `others_exact`, all other residuals are zero.
+    that would mend the bias. The bias `is_firm` if more than a few rows show it. With
+    `others_exact`, all residuals but the outliers' are zero.
     """
 
     bias: float
@@ -46,6 +47,7 @@ class Clipping:
     bound: float
     wanted_gamma: float
     clipped_share: float
+    is_firm: bool = False
     others_exact: bool = False
 
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from retire import checks, options, selection
+from retire import checks, limits, options, selection
 from retire._typing import Floats
 from retire.base import ModelBase
-from retire.formula import build, dataset
-from retire.formula.frames import numeric_array
+from retire.data import dataset
+from retire.data.formula import build, inputs
+from retire.data.frames import numeric_array
 from retire.gamma import check_gamma
 from retire.losses import LOSSES, Loss
 from retire.parallel import progress
@@ -23,17 +24,22 @@ from retire.results.path import RegularizationPath
 from retire.results.process import ExpectileProcess
 from retire.results.regularized import RefitResults, RegularizedResults
 from retire.solvers import unpenalized
-from retire.solvers.basis import Basis
+from retire.solvers.basis import Basis, redundant_columns
 from retire.solvers.grid import DEFAULT_N_ALPHAS
 from retire.solvers.path import PathSolver, PenalizedSolution, fit_at
 from retire.solvers.problem import Problem
 
 _FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "start_params", "maxiter", "tol", "use_t")
 
+_JOINT_COPIES = 4  # matrices of its size that the sandwich holds at once
+
+Settings = tuple[Loss, float | str, bool | None]
+
 
 def _settings(
-    tau: Any, gamma: Any, loss: Any, missing: Any, hasconst: Any
-) -> tuple[Loss, float | str, bool | None]:
+    tau: Any, gamma: Any, loss: Any, missing: Any, hasconst: Any, collinear: Any
+) -> Settings:
+    checks.choice("collinear", collinear, ("raise", "drop"))
     checks.choice("missing", missing, dataset.MISSING)
     return (
         Loss(checks.choice("loss", loss, LOSSES), checks.number("tau", tau, 0, 1)),
@@ -69,6 +75,11 @@ class RetireModel(ModelBase):
         "drop" drops rows with missing values. Otherwise they are an error.
     hasconst : bool, optional
         Whether the columns include a constant. By default it is detected.
+    collinear : {"raise", "drop"}, default "raise"
+        "drop" leaves out each column that earlier ones span, and the summary names it. Otherwise
+        such columns are an error in :meth:`fit`, and penalised fits take them as they are.
+    formula : str, optional
+        Only recorded. statsmodels passes it when it rebuilds a model from its arrays.
 
     References
     ----------
@@ -86,9 +97,29 @@ class RetireModel(ModelBase):
         weights: Any = None,
         missing: str = "none",
         hasconst: bool | None = None,
+        *,
+        collinear: str = "raise",
+        formula: str | None = None,
     ) -> None:
-        settings = _settings(tau, gamma, loss, missing, hasconst)
-        self._set_up(dataset.from_arrays(endog, exog, weights, missing), *settings)
+        settings = _settings(tau, gamma, loss, missing, hasconst, collinear)
+        data = dataset.from_arrays(endog, exog, weights, missing)
+        self._set_up(self._independent(data, settings) if collinear == "drop" else data, *settings)
+        if formula is not None:
+            self.data.formula = formula
+
+    @classmethod
+    def _independent(cls, data: dataset.Dataset, settings: Settings) -> dataset.Dataset:
+        """The data without its redundant columns."""
+        whole = object.__new__(cls)
+        whole._set_up(data, *settings)
+        redundant = redundant_columns(whole._problem())
+        kept = np.delete(np.arange(len(data.names)), redundant).tolist()
+        if not kept:
+            raise ValueError(
+                f"The model has no columns, as {checks.listing(data.names)} is all zeros."
+            )
+        names = tuple(data.names[j] for j in redundant)
+        return replace(data.with_columns(kept), collinear=names) if redundant else data
 
     @classmethod
     def from_formula(
@@ -104,6 +135,8 @@ class RetireModel(ModelBase):
         missing: str = "drop",
         hasconst: bool | None = None,
         eval_env: Any = None,
+        *,
+        collinear: str = "raise",
     ) -> "RetireModel":
         """Make a model from a formula. This is also ``smf.retire``.
 
@@ -117,7 +150,7 @@ class RetireModel(ModelBase):
             The rows to use, as for ``data.loc[subset]``.
         drop_cols : list of str, optional
             Columns of the design matrix to leave out.
-        tau, gamma, loss, hasconst
+        tau, gamma, loss, hasconst, collinear
             As for :class:`RetireModel`.
         weights : str or array_like, optional
             A column name, a Series (aligned by index) or an array.
@@ -130,11 +163,13 @@ class RetireModel(ModelBase):
         -------
         RetireModel
         """
-        settings = _settings(tau, gamma, loss, missing, hasconst)
-        scope = build.caller_namespace(eval_env)
+        settings = _settings(tau, gamma, loss, missing, hasconst, collinear)
+        scope = inputs.caller_namespace(eval_env)
         built = build.from_formula(formula, data, subset, drop_cols, weights, missing, scope)
         model = object.__new__(cls)
-        model._set_up(built, *settings)
+        model._set_up(
+            cls._independent(built, settings) if collinear == "drop" else built, *settings
+        )
         return model
 
     def fit(
@@ -202,7 +237,11 @@ class RetireModel(ModelBase):
         ExpectileProcess
         """
         checks.keywords("fit_expectiles", fit_options, _FIT_OPTIONS)
-        fits, cov, basis = self._fit_levels(options.taus(taus), **fit_options)
+        levels = options.taus(taus)
+        size = len(levels) * len(self._dataset.names)
+        subject = f"The joint covariance of {len(levels):,} taus, with {size:,} coefficients,"
+        limits.check_memory(_JOINT_COPIES * size**2, subject, "Fit fewer taus at a time.")
+        fits, cov, basis = self._fit_levels(levels, **fit_options)
         problem = self._problem()
         least_squares = basis.params(problem, basis.project(problem.response, problem.shares))
         return ExpectileProcess(self, fits, cov, least_squares)
@@ -225,7 +264,7 @@ class RetireModel(ModelBase):
         )
         use_t = None if use_t is None else checks.flag("use_t", use_t)
         spec = options.covariance(cov_type, cov_kwds, self._dataset, problem)
-        basis = checked_basis(problem, self._dataset.names, orthonormal=method == "sncd")
+        basis = checked_basis(problem, self._dataset, orthonormal=method == "sncd")
         start = None if start_params is None else basis.coef(problem, self._start(start_params))
 
         fits = unpenalized.solve_levels(problem, basis, taus, method, stopping, start)
@@ -313,7 +352,7 @@ class RetireModel(ModelBase):
         selected = np.flatnonzero(solution.params)
         if refit and self._constant >= 0:
             selected = np.union1d(selected, [self._constant])
-        if not refit or len(selected) == 0:
+        if not refit:
             diagnostics.check_clipping(problem, [solution])
             return RegularizedResults(self, solution, penalty, **extra)
         if len(selected) >= self.nobs:
@@ -321,7 +360,7 @@ class RetireModel(ModelBase):
                 f"refit=True needs fewer selected terms ({len(selected)}) than rows ({self.nobs}). "
                 "Use a larger alpha."
             )
-        refitted = self._with_columns(selected).fit()
+        refitted = self._with_columns(selected).fit() if len(selected) else None
         return RefitResults(self, solution, penalty, selected, refitted, **extra)
 
     def fit_path(
@@ -351,7 +390,7 @@ class RetireModel(ModelBase):
         RegularizationPath
         """
         penalty, stopping = options.penalty("fit_path", penalty_options, self._dataset)
-        given, n_alphas, ratio = options.grid(alphas, n_alphas, alpha_min_ratio)
+        given, n_alphas, ratio = options.grid(alphas, n_alphas, alpha_min_ratio, penalty)
         problem = self._problem()
         solver = PathSolver(problem, penalty, stopping)
         grid = solver.default_grid(n_alphas, ratio) if given is None else given
@@ -413,7 +452,7 @@ class RetireModel(ModelBase):
         checks.choice("criterion", criterion, selection.CRITERIA)
         checks.choice("rule", rule, selection.RULES)
         checks.flag("refit", refit)
-        given, n_alphas, ratio = options.grid(alphas, n_alphas, alpha_min_ratio)
+        given, n_alphas, ratio = options.grid(alphas, n_alphas, alpha_min_ratio, penalty)
         problem = self._problem()
         splits = options.splits(cv, groups, random_state, self._dataset, problem)
         if rule == "1se" and len(splits) < 2:

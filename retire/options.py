@@ -1,16 +1,19 @@
 """Turns the options of a fit into the checked records that solvers and inference take."""
 
+import itertools
 import numbers
+import operator
+import sys
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from retire import checks
+from retire import checks, limits
 from retire._typing import Floats, Indices
-from retire.formula.dataset import Dataset
-from retire.formula.frames import from_polars, numeric_array
+from retire.data.dataset import Dataset
+from retire.data.frames import from_polars, numeric_array
 from retire.inference.bootstrap import Multipliers
 from retire.inference.sandwich import COV_TYPES, CovarianceSpec
 from retire.penalties import PENALTIES, Penalty, check_concavity
@@ -28,6 +31,7 @@ PENALTY_OPTIONS = {
     "maxiter": None,
     "tol": None,
 }
+_DEFAULT_FOLDS = 5  # for cv=None, as in scikit-learn
 _COV_KEYWORDS = {
     "jackknife": ("groups",),
     "cluster": ("groups", "use_correction", "df_correction"),
@@ -38,7 +42,9 @@ _COV_KEYWORDS = {
 def stopping(tol: Any, maxiter: Any, default_tol: float, default_maxiter: int) -> Stopping:
     return Stopping(
         default_tol if tol is None else checks.number("tol", tol, 0),
-        default_maxiter if maxiter is None else checks.count("maxiter", maxiter, 0),
+        default_maxiter
+        if maxiter is None
+        else min(checks.count("maxiter", maxiter, 0), sys.maxsize),
     )
 
 
@@ -50,7 +56,7 @@ def penalty(where: str, given: Mapping[str, Any], data: Dataset) -> tuple[Penalt
     record = Penalty(
         name=name,
         concavity=check_concavity(name, chosen["concavity"]),
-        irw_steps=checks.count("irw_steps", chosen["irw_steps"]),
+        irw_steps=checks.count("irw_steps", chosen["irw_steps"], 1, limits.MAX_IRW_STEPS),
         l1_share=checks.number("L1_wt", chosen["L1_wt"], 0, 1, closed=True),
         weights=per_column("penalty_weights", {} if weights is None else weights, data, 1.0),
         standardize=checks.flag("standardize", chosen["standardize"]),
@@ -63,7 +69,7 @@ def penalty(where: str, given: Mapping[str, Any], data: Dataset) -> tuple[Penalt
 def term_positions(argument: str, terms: Any, data: Dataset) -> list[list[int]]:
     """The columns of each term, given by a column's name, a formula term's name or a position."""
     columns: dict[Hashable, list[int]] = {name: [j] for j, name in enumerate(data.names)}
-    known = {**data.design.term_columns(), **columns}
+    known = {**data.encoder.term_columns(), **columns}
     found = []
     for term in [terms] if isinstance(terms, str | int | np.integer) else terms:
         if term in known:
@@ -116,8 +122,13 @@ def _non_negative(argument: str, values: Floats) -> Floats:
     return values
 
 
-def grid(alphas: Any, n_alphas: Any, min_ratio: Any) -> tuple[Floats | None, int, float | None]:
+def grid(
+    alphas: Any, n_alphas: Any, min_ratio: Any, penalty: Penalty
+) -> tuple[Floats | None, int, float | None]:
+    count = n_alphas = checks.count("n_alphas", n_alphas, 1, limits.MAX_ALPHAS)
     if alphas is not None:
+        count = operator.length_hint(alphas, 1) if np.iterable(alphas) else 1
+        checks.count("The length of alphas", count, 0, limits.MAX_ALPHAS)
         alphas = np.atleast_1d(numeric_array(alphas, "alphas"))
         if alphas.ndim != 1 or len(alphas) == 0:
             raise ValueError(
@@ -126,11 +137,16 @@ def grid(alphas: Any, n_alphas: Any, min_ratio: Any) -> tuple[Floats | None, int
         alphas = np.sort(_non_negative("alphas", alphas))[::-1].copy()
     if min_ratio is not None:
         min_ratio = checks.number("alpha_min_ratio", min_ratio, 0, 1)
-    return alphas, checks.count("n_alphas", n_alphas), min_ratio
+    subject = f"A path of {count:,} alphas and {penalty.n_steps} irw_steps"
+    limits.check_memory(count * penalty.n_steps * len(penalty.weights), subject, "Use fewer.")
+    return alphas, n_alphas, min_ratio
 
 
 def taus(values: Any) -> list[float]:
-    given = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+    is_many = np.iterable(values) and not isinstance(values, str)
+    given = list(itertools.islice(values, limits.MAX_TAUS + 1)) if is_many else [values]
+    if len(given) > limits.MAX_TAUS:
+        raise ValueError(f"taus has more levels than the limit of {limits.MAX_TAUS:,}. Use fewer.")
     levels = [checks.number("each tau in taus", tau, 0, 1) for tau in given]
     if not levels:
         raise ValueError("taus is empty. Give at least one level, such as [0.1, 0.5, 0.9].")
@@ -144,11 +160,10 @@ def taus(values: Any) -> list[float]:
 def _labels_in_use(argument: str, values: Any, data: Dataset, problem: Problem) -> pd.DataFrame:
     aligned = pd.DataFrame(data.rows.align(values, argument))
     labels = aligned if problem.rows is None else aligned.iloc[problem.rows]
-    n_missing = int(labels.isna().any(axis=1).sum())
-    if n_missing:
-        raise ValueError(
-            f"{argument} has missing labels in {n_missing} rows. Fill them, or drop those rows."
-        )
+    missing = np.flatnonzero(labels.isna().any(axis=1))
+    if len(missing):
+        rows = checks.rows(data.rows.labels_at(problem.positions(missing)))
+        raise ValueError(f"{argument} has missing labels in {rows}. Fill them, or drop those rows.")
     return labels
 
 
@@ -218,7 +233,7 @@ def multipliers(labels: Any, spec: CovarianceSpec, data: Dataset, problem: Probl
 def _lag_weights(given: Mapping[str, Any]) -> Floats:
     if given.get("maxlags") is None:
         raise ValueError("cov_type='HAC' needs cov_kwds={'maxlags': a number of lags}.")
-    maxlags = checks.count("maxlags", given["maxlags"], 0)
+    maxlags = checks.count("maxlags", given["maxlags"], 0, limits.MAX_LAGS)
     kernel = given.get("kernel", given.get("weights_func", "bartlett"))
     if callable(kernel):
         weights = np.asarray(kernel(maxlags), dtype=float)
@@ -233,10 +248,10 @@ def _lag_weights(given: Mapping[str, Any]) -> Floats:
 def splits(cv: Any, labels: Any, random_state: Any, data: Dataset, problem: Problem) -> list[Split]:
     """(train, test) positions among the rows with positive weight."""
     if hasattr(cv, "split") and not isinstance(cv, str):
-        if labels is not None:
-            labels = _labels_in_use("groups", labels, data, problem).iloc[:, 0].to_numpy()
-        pairs = cv.split(problem.exog_rows(slice(None)), problem.endog, labels)
-        return _checked_pairs(pairs, problem.n, None)
+        return _checked_pairs(
+            _splitters_pairs(cv, labels, data, problem), len(data.endog), problem.rows
+        )
+    cv = _DEFAULT_FOLDS if cv is None else cv
     if isinstance(cv, numbers.Number):
         units = np.arange(problem.n)
         if labels is not None:
@@ -261,6 +276,21 @@ def splits(cv: Any, labels: Any, random_state: Any, data: Dataset, problem: Prob
     return _leave_each_out(folds)
 
 
+def _splitters_pairs(splitter: Any, labels: Any, data: Dataset, problem: Problem) -> Any:
+    """A splitter sees the rows of zero weight too, as in scikit-learn."""
+    if hasattr(splitter, "test_fold"):  # PredefinedSplit, whose labels must follow dropped rows
+        folds = np.asarray(data.rows.align(splitter.test_fold, "cv's test_fold"))
+        return [
+            (np.flatnonzero(folds != k), np.flatnonzero(folds == k))
+            for k in np.unique(folds[folds != -1])
+        ]
+    if labels is not None:
+        _labels_in_use("groups", labels, data, problem)
+        column = pd.DataFrame(data.rows.align(labels, "groups")).iloc[:, 0]
+        labels = column.fillna(column.dropna().iloc[0]).to_numpy()  # only unused rows have gaps
+    return splitter.split(data.exog, data.endog, labels)
+
+
 def _leave_each_out(folds: Indices) -> list[Split]:
     return [(None, np.flatnonzero(folds == k)) for k in range(folds.max() + 1)]
 
@@ -276,6 +306,8 @@ def _checked_pairs(pairs: Any, n: int, in_use: Indices | None) -> list[Split]:
         ]
     except IndexError as error:
         raise ValueError(f"cv must give positions among the model's {n} rows: {error}") from error
+    # A fold whose test rows all have zero weight counts for nothing.
+    mapped = [(train, test) for train, test in mapped if len(test) == 0 or test.max() >= 0]
     result = [(train[train >= 0], test[test >= 0]) for train, test in mapped]
     if not result or not all(len(train) and len(test) for train, test in result):
         raise ValueError("cv gave no folds, or one without training or test rows.")

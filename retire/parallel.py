@@ -4,7 +4,7 @@ import numbers
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -23,23 +23,48 @@ def _blas() -> ThreadpoolController:
 
 
 class _SingleThreadedBlas:
-    """The limit is process-wide, so the first thread in sets it and the last one out lifts it."""
+    """Holds BLAS to one thread in each thread that enters.
+
+    OpenBLAS has one limit for the process, which the last thread out must lift. MKL has one for
+    each thread, which that thread must set and lift itself.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
+        self._is_shared: dict[Any, bool] = {}
+        self._shared_limits: list[tuple[Any, int]] = []
 
-    def __enter__(self) -> None:
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        own_limits: list[tuple[Any, int]] = []
         with self._lock:
-            if self._holders == 0:
-                self._limit = _blas().limit(limits=1)
+            for library in _blas().lib_controllers:
+                if (before := library.get_num_threads()) not in (None, 1):
+                    is_shared = self._limit(library)
+                    (self._shared_limits if is_shared else own_limits).append((library, before))
             self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if self._holders == 0:
+                    own_limits += self._shared_limits
+                    self._shared_limits = []
+                for library, before in reversed(own_limits):
+                    library.set_num_threads(before)
 
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if self._holders == 0:
-                self._limit.restore_original_limits()
+    def _limit(self, library: Any) -> bool:
+        """Set the limit, and return whether other threads see it."""
+        if library in self._is_shared:
+            library.set_num_threads(1)
+        else:
+            with ThreadPoolExecutor(1) as other:
+                before = other.submit(library.get_num_threads).result()
+                library.set_num_threads(1)
+                self._is_shared[library] = other.submit(library.get_num_threads).result() != before
+        return self._is_shared[library]
 
 
 single_threaded_blas = _SingleThreadedBlas()
@@ -71,7 +96,7 @@ class Run:
 
 
 def _call(job: Callable[..., T], *arguments: Any) -> T:
-    with single_threaded_blas:  # again here, for workers in other processes
+    with single_threaded_blas():  # again here, for limits that hold in one thread or process
         return job(*arguments)
 
 
@@ -84,8 +109,9 @@ def run_jobs(
     """Return `job(run, *arguments)` for each tuple of arguments, in the order given."""
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a non-zero integer or None, not {n_jobs!r}.")
+    n_jobs = n_jobs if n_jobs is None else min(n_jobs, max(len(jobs), 2))
     run = Run()
-    with progress(len(jobs), label) as report, single_threaded_blas:
+    with progress(len(jobs), label) as report, single_threaded_blas():
 
         class Reporting(joblib.Parallel):
             def print_progress(self) -> None:

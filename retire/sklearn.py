@@ -1,19 +1,24 @@
 """scikit-learn estimators: thin layers on :class:`retire.RetireModel`."""
 
+import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from retire import checks
+from retire import checks, limits
 
 checks.optional_module("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import make_scorer
+from sklearn.model_selection import KFold
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from retire._typing import Floats
-from retire.formula.frames import numeric_array
+from retire.data.frames import numeric_array
 from retire.losses import Loss
 from retire.model import RetireModel
 from retire.options import PENALTY_OPTIONS
@@ -65,13 +70,30 @@ class _Regressor(RegressorMixin, BaseEstimator):
         checks.number("l1_ratio", self.l1_ratio, 0, 1, closed=True)
         checks.count("max_iter", self.max_iter)
         if self.penalty_weights is not None:
-            weights = numeric_array(self.penalty_weights, "penalty_weights")
+            weights = numeric_array(self._by_feature(self.penalty_weights), "penalty_weights")
             if weights.shape != (self.n_features_in_,):
                 raise ValueError(
                     f"penalty_weights needs {self.n_features_in_} values, one per feature."
                 )
             chosen["penalty_weights"] = np.r_[0, weights] if self.fit_intercept else weights
         return chosen
+
+    def _by_feature(self, weights: Any) -> Any:
+        """Labelled weights in the order of the features, with 1 for those left out."""
+        if not isinstance(weights, Mapping | pd.Series):
+            return weights
+        places = {name: j for j, name in enumerate(getattr(self, "feature_names_in_", ()))}
+        places |= {j: j for j in range(self.n_features_in_)}
+        unknown = [label for label, _ in weights.items() if label not in places]
+        if unknown:
+            raise ValueError(
+                f"penalty_weights has the labels {checks.listing(unknown)}, which are not columns "
+                "of X. Fit on a frame with those names, or pass an array in the columns' order."
+            )
+        ordered = [1.0] * self.n_features_in_
+        for label, weight in weights.items():
+            ordered[places[label]] = weight
+        return ordered
 
     def _store(self, results: RegularizedResults) -> Any:
         params = results.params
@@ -102,8 +124,8 @@ class RetireRegressor(_Regressor):
         The penalty's level.
     penalty, concavity, irw_steps, l1_ratio, standardize, max_iter, tol
         As for :meth:`retire.RetireModel.fit_regularized`, where two are ``L1_wt`` and ``maxiter``.
-    penalty_weights : array_like of shape (n_features,), optional
-        Factors on alpha.
+    penalty_weights : array_like of shape (n_features,), Series or dict, optional
+        Factors on alpha. Labels are the features' names or positions.
     fit_intercept : bool, default True
         Whether to add an unpenalised constant.
 
@@ -148,7 +170,11 @@ class RetireRegressorCV(_Regressor):
         As for :class:`RetireRegressor`.
     penalty_weights, standardize, fit_intercept, max_iter, tol
         As for :class:`RetireRegressor`.
-    alphas, n_alphas, alpha_min_ratio, cv, criterion, rule, n_jobs, random_state
+    alphas : int or array_like, optional
+        The size of the default grid, as in ``LassoCV``, or the grid itself.
+    cv : int, splitter, iterable or None, default 10
+        As for :meth:`retire.RetireModel.fit_cv`. None is five folds of neighbouring rows.
+    n_alphas, alpha_min_ratio, criterion, rule, n_jobs, random_state
         As for :meth:`retire.RetireModel.fit_cv`.
 
     Attributes
@@ -193,21 +219,31 @@ class RetireRegressorCV(_Regressor):
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
     ) -> "RetireRegressorCV":
         """Choose alpha, fit, and return the estimator. ``groups`` go to the splitter."""
+        is_count = isinstance(self.alphas, numbers.Integral)
+        n_alphas = checks.count("alphas", self.alphas, 1, limits.MAX_ALPHAS) if is_count else None
         results = self._model(X, y, sample_weight, min_rows=2).fit_cv(
-            self.cv,
+            KFold() if self.cv is None and groups is None else self.cv,
             self.criterion,
             self.rule,
             self.n_jobs,
             self.random_state,
             groups=groups,
-            alphas=self.alphas,
-            n_alphas=self.n_alphas,
+            alphas=None if is_count else self.alphas,
+            n_alphas=n_alphas or self.n_alphas,
             alpha_min_ratio=self.alpha_min_ratio,
             **self._penalty_options(),
         )
         assert results.cv is not None
         self.alpha_, self.alphas_, self.cv_ = results.alpha, results.cv.alphas, results.cv
         return self._store(results)
+
+    def get_metadata_routing(self) -> Any:
+        """Unless told otherwise, ask for ``groups`` only if the inner splitter needs them."""
+        routing = super().get_metadata_routing()
+        if routing.fit.requests.get("groups") is None:
+            needed = get_routing_for_object(self.cv).consumes("split", ["groups"])
+            routing.fit.add_request(param="groups", alias=bool(needed))
+        return routing
 
 
 def _remember(estimator: BaseEstimator, arguments: dict[str, Any]) -> None:

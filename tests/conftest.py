@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula
 from hypothesis import HealthCheck, settings
 
 import retire
@@ -39,6 +40,18 @@ def jtpa():
 def india():
     _require("india.rda")
     return retire.datasets.fetch_india()
+
+
+@pytest.fixture(params=["patsy", "formulaic"])
+def engine(request, monkeypatch):
+    options = getattr(statsmodels.formula, "options", None)
+    if request.param == "formulaic":
+        pytest.importorskip("formulaic")
+    if options is not None:
+        monkeypatch.setattr(options, "formula_engine", request.param)
+    elif request.param == "formulaic":
+        pytest.skip("statsmodels 0.14 has patsy alone")
+    return request.param
 
 
 @pytest.fixture

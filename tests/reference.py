@@ -135,7 +135,8 @@ class Tail:
         is_gap = np.log(sizes[:-1] / sizes[1:]) > np.maximum(4 / rank, np.log(2))
         count = rank[is_gap & (rank <= len(resid) / 4)].max(initial=0)
         cut = sizes[min(max(count, 1), len(sizes) - 1)]
-        is_crowded = len(sizes) - 1 - count > max(len(resid) / 5, 5)
+        self.n_clipped = len(sizes) - 1 - count
+        is_crowded = self.n_clipped > max(len(resid) / 5, 5)
         self.least_gamma = sizes[count + max(len(resid) // 20, 1)] if is_crowded else fit.gamma
         self.is_outlier = abs(resid) > sizes[count]
         self.resid = np.where(self.is_outlier, resid, resid.clip(-cut, cut))
@@ -147,10 +148,17 @@ class Tail:
         drag = max(abs(psi[self.is_outlier].sum()), np.linalg.norm(psi[self.is_outlier]))
         return np.array([lost[~self.is_outlier].sum(), drag]) / np.linalg.norm(psi)
 
+    def is_firm(self):
+        clipped = score(self.resid, self.fit.tau, self.fit.gamma, self.fit.model.loss)
+        lost = (self.weights * (score(self.resid, self.fit.tau, np.inf) - clipped))[
+            ~self.is_outlier
+        ]
+        return self.n_clipped >= 10 or 0 < 4 * lost @ lost <= lost.sum() ** 2
+
     def wanted_gamma(self):
         low = self.fit.gamma
         first, drag = self.shifts(low)
-        if abs(first) <= max(1, 1.2 * drag):
+        if not self.is_firm() or abs(first) <= max(1, 1.2 * drag):
             return self.least_gamma
 
         def excess(gamma):

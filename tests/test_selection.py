@@ -3,6 +3,9 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -182,3 +185,39 @@ model.{call}
             assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+class _Library:
+    """Stands in for a BLAS whose limit holds in each thread (MKL) or in the process (OpenBLAS)."""
+
+    def __init__(self, state):
+        self._state = state
+
+    def get_num_threads(self):
+        return getattr(self._state, "limit", 4)
+
+    def set_num_threads(self, count):
+        self._state.limit = count
+
+
+@pytest.mark.parametrize("state", [threading.local, SimpleNamespace])
+def test_limits_reach_every_worker_and_overlapping_runs_lift_them(monkeypatch, state):
+    library = _Library(state())
+    monkeypatch.setattr(parallel, "_blas", lambda: SimpleNamespace(lib_controllers=[library]))
+    assert parallel.run_jobs(lambda run: library.get_num_threads(), [()] * 6, 2, "") == [1] * 6
+    entered, first_left = threading.Event(), threading.Event()
+
+    def overlap():
+        with parallel.single_threaded_blas():
+            entered.set()
+            first_left.wait()
+            inside = library.get_num_threads()
+        return inside, library.get_num_threads()
+
+    with ThreadPoolExecutor(1) as pool:
+        with parallel.single_threaded_blas():
+            later = pool.submit(overlap)
+            entered.wait()
+        first_left.set()
+        assert later.result() == (1, 4)
+    assert library.get_num_threads() == 4

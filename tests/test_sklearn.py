@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 from numpy.testing import assert_allclose
@@ -7,7 +8,9 @@ import retire
 
 pytest.importorskip("sklearn")
 
-from sklearn.model_selection import GridSearchCV, GroupKFold
+import sklearn
+from sklearn.linear_model import LassoCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -77,3 +80,52 @@ def test_the_default_estimator_equals_fit_on_skewed_data(wooldridge):
     estimator = RetireRegressor(0.9).fit(data[["inc", "age"]], data.nettfa)
     assert_allclose([estimator.intercept_, *estimator.coef_], fit.params, 1e-9)
     assert estimator.clipping_bias_ == pytest.approx(fit.clipping_bias, 1e-6)
+
+
+def test_an_integer_for_alphas_is_the_grids_size():
+    exog, endog = reference.sample()
+    assert len(RetireRegressorCV(alphas=100, cv=3).fit(exog[:, 1:], endog).alphas_) == 100
+    assert RetireRegressorCV(alphas=0.5, cv=3).fit(exog[:, 1:], endog).alpha_ == 0.5
+
+
+def test_labelled_penalty_weights_go_by_label(frame):
+    X, weights = frame[["x", "z", "w"]], pd.Series({"w": 0, "x": 50, "z": 1})
+    expected = RetireRegressor(alpha=0.1, penalty_weights=[50, 1, 0]).fit(X, frame.y).coef_
+    for given in weights, {"w": 0, "x": 50}:
+        assert_allclose(
+            RetireRegressor(alpha=0.1, penalty_weights=given).fit(X, frame.y).coef_, expected
+        )
+    with pytest.raises(ValueError, match="labels 'w', 'x', 'z'"):
+        RetireRegressor(alpha=0.1, penalty_weights=weights).fit(X.to_numpy(), frame.y)
+
+
+@pytest.mark.filterwarnings("ignore:The best alpha")
+def test_folds_are_those_of_lasso_cv():
+    exog, endog = reference.sample(100)
+    X, alphas, weights = exog[:, 1:], np.array([1, 0.1, 0.01]), 1.0 * (np.arange(100) != 4)
+    options = {"gamma": np.inf, "penalty": "l1", "standardize": False, "alphas": alphas / 2}
+    for cv in None, PredefinedSplit(np.arange(100) % 4 - 1):
+        ours = RetireRegressorCV(cv=cv, **options).fit(X, endog, weights)
+        theirs = LassoCV(cv=cv, alphas=alphas, tol=1e-10).fit(X, endog, sample_weight=weights)
+        assert_allclose(4 * ours.cv_.fold_losses.T, theirs.mse_path_, 1e-5)
+
+
+def test_predefined_folds_follow_dropped_rows(frame):
+    frame.loc[3, "x"] = np.nan
+    model = retire.RetireModel.from_formula("y ~ x + z + w", frame)
+    curves = (
+        model.fit_cv(cv, alphas=[1, 0.1, 0]).cv.mean for cv in (PredefinedSplit(frame.k), "k")
+    )
+    assert_allclose(*curves)
+
+
+@pytest.mark.parametrize("inner", [3, GroupKFold(3)])
+def test_groups_are_routed_to_whichever_splitter_needs_them(inner):
+    exog, endog = reference.sample()
+    estimator, params = (
+        RetireRegressorCV(cv=inner, alphas=[1, 0.1, 0]),
+        {"groups": np.arange(200) % 9},
+    )
+    with sklearn.config_context(enable_metadata_routing=True):
+        scores = cross_val_score(estimator, exog[:, 1:], endog, cv=GroupKFold(2), params=params)
+    assert scores.min() > 0.4

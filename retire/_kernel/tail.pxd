@@ -8,6 +8,7 @@ cdef struct Clipping:
     double bound
     double wanted_gamma
     double clipped_share
+    bint is_firm
 
 cdef int assess(
     Loss loss, Py_ssize_t n, const double* resid, const double* weights, Clipping* found

@@ -22,6 +22,10 @@ cdef double CLEAR_GAIN = 1.2  # of the bias over the outliers' drag, without whi
 # clipped are over this share and count. Gamma then rises until a quarter as many are.
 cdef double MOST_CLIPPED = 0.2
 cdef Py_ssize_t FEW = 5
+# In a small sample two or three extreme rows can make up the whole bias, and they cannot show that
+# a tail is genuine. Below this many clipped rows, the bias must be as broad as four equal rows'.
+cdef Py_ssize_t ENOUGH_ROWS = 10
+cdef double ENOUGH_BREADTH = 4
 cdef int MAX_DOUBLINGS = 200
 cdef int HALVINGS = 34  # to ten digits
 
@@ -38,10 +42,10 @@ cdef struct Tail:
     double* score
     double rest  # the other rows' sum of squared scores
 
-# In standard errors.
 cdef struct Shift:
-    double bias
+    double bias  # in standard errors, like the drag
     double drag
+    double breadth  # the number of equal rows that would give so certain a bias
 
 
 cdef inline double side(double tau, double r) noexcept nogil:
@@ -63,24 +67,26 @@ cdef Py_ssize_t lowest_gap(const double* sizes, Py_ssize_t last) noexcept nogil:
 
 
 cdef Shift shift_at(Tail* tail, double gamma) noexcept nogil:
-    cdef double lost = 0, pull = 0, squares = tail.rest, outlying = 0, term, error
+    cdef double lost = 0, pull = 0, squares = tail.rest, outlying = 0
+    cdef double term, loss, losses = 0, error
     cdef Py_ssize_t i
     fill_score(Loss(tail.loss.kind, tail.loss.tau, gamma), tail.size, tail.resid, tail.score)
     for i in range(tail.size):
         term = tail.weights[i] * tail.score[i]
         if i < tail.n_genuine:
-            lost += tail.weights[i] * (
-                side(tail.loss.tau, tail.resid[i]) * tail.resid[i] - tail.score[i]
-            )
+            loss = tail.weights[i] * side(tail.loss.tau, tail.resid[i]) * tail.resid[i] - term
+            lost += loss
+            losses += loss * loss
             squares += term * term
         else:
             pull += term
             outlying += term * term
     error = sqrt(squares + outlying)
     if error == 0:
-        return Shift(0, 0)
+        return Shift(0, 0, 0)
     # Outliers on both sides cancel in the mean, but still shake the slopes.
-    return Shift(lost / error, max(fabs(pull), sqrt(outlying)) / error)
+    pull = max(fabs(pull), sqrt(outlying))
+    return Shift(lost / error, pull / error, lost * lost / losses if losses > 0 else 0)
 
 
 cdef inline bint suffices(Tail* tail, double gamma, double sign, double goal) noexcept nogil:
@@ -149,6 +155,7 @@ cdef double find_outliers(Tail* tail, Py_ssize_t n, Clipping* found) noexcept no
     gap = found.n_outliers = lowest_gap(sizes, min(clipped, <Py_ssize_t>(MOST_OUTLIERS * n)))
     if gap > 0:
         found.bound = sqrt(sizes[gap - 1]) * sqrt(sizes[gap])
+    found.is_firm = clipped - gap >= ENOUGH_ROWS
     if clipped - gap > max(MOST_CLIPPED * n, FEW):
         found.wanted_gamma = sizes[gap + max(<Py_ssize_t>(MOST_CLIPPED * n / 4), 1)]
     # One row alone cannot show that a tail is genuine.
@@ -162,7 +169,7 @@ cdef int assess(
     cdef double bend = loss.gamma if loss.kind == HUBER else -1, cut
     cdef Tail tail = Tail(loss, 0, 0, NULL, NULL, NULL, 0)
     cdef Shift shift
-    found[0] = Clipping(0, 0, 0, INFINITY, loss.gamma, 0)
+    found[0] = Clipping(0, 0, 0, INFINITY, loss.gamma, 0, False)
     tail.size = n
     if loss.kind == HUBER:
         tail.size -= <Py_ssize_t>simd.count_below(n, resid, nextafter(bend, INFINITY))
@@ -179,7 +186,8 @@ cdef int assess(
     set_outliers_apart(&tail, found.bound, cut)
     shift = shift_at(&tail, loss.gamma)
     found.bias, found.drag = fabs(shift.bias), shift.drag
-    if found.bias > max(HARMLESS, CLEAR_GAIN * found.drag):
+    found.is_firm |= shift.breadth >= ENOUGH_BREADTH
+    if found.is_firm and found.bias > max(HARMLESS, CLEAR_GAIN * found.drag):
         found.wanted_gamma = max(found.wanted_gamma, raised_gamma(&tail, shift.bias))
     free(tail.resid)
     return 0

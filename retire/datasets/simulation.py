@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from retire import checks
+from retire import checks, limits
 from retire._typing import Floats
 
 MODELS = ("homoscedastic", "quantile", "expectile")
@@ -63,6 +63,7 @@ def make_sparse_regression(
         The named tuple ``(exog, endog, params)``.
     """
     n, d = checks.count("n", n), checks.count("d", d)
+    limits.check_memory(n * (d + 1), f"A design with n={n:,} and d={d:,}", "Use a smaller one.")
     checks.choice("model", model, MODELS)
     checks.choice("noise", noise, NOISES)
     tau = checks.number("tau", tau, 0, 1)

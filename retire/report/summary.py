@@ -12,6 +12,18 @@ from retire.report.markup import Figures, one_line
 
 Facts = list[tuple[str, str]]
 
+_MOST_NAMED = 100
+
+_SLIM = (
+    "Dep. Variable",
+    "Model",
+    "Tau",
+    "Gamma",
+    "No. Observations",
+    "Pseudo R-squared",
+    "Covariance Type",
+)
+
 CONDITIONAL = (
     "Standard errors are conditional on selection: they treat the terms as chosen in advance, so "
     "intervals and p-values are too optimistic."
@@ -67,11 +79,17 @@ def _convergence_facts(result: Any) -> Facts:
     ]
 
 
+def collinear_notes(model: Any) -> list[str]:
+    dropped = list(map(one_line, model.collinear_columns))
+    return [f"Dropped as collinear: {checks.listing(dropped, _MOST_NAMED)}."] if dropped else []
+
+
 def _fit_notes(result: Any) -> list[str]:
     notes, solution, data = [], result._solution, result.model._dataset
     if data.n_dropped:
         rows = "1 row was" if data.n_dropped == 1 else f"{data.n_dropped} rows were"
         notes.append(f"{rows} dropped for missing values.")
+    notes += collinear_notes(result.model)
     if data.is_weighted:
         notes.append("The fit uses sampling weights. Rows of zero weight are not counted.")
     if solution.exact:
@@ -157,8 +175,11 @@ def _unpenalized(
     return one_line(title or "Robust Expectile Regression Results"), facts, notes
 
 
-def of_fit(result: Any, yname: str | None, xname: Any, title: str | None, alpha: float) -> Summary:
+def of_fit(
+    result: Any, yname: str | None, xname: Any, title: str | None, alpha: float, slim: bool
+) -> Summary:
     title, facts, notes = _unpenalized(result, yname, xname, title)
+    facts = [fact for fact in facts if not slim or fact[0] in _SLIM]
     return Summary(title, facts, _inference_table(_inference(result, xname, alpha)), notes)
 
 
@@ -205,7 +226,7 @@ def of_penalized(result: Any, title: str | None, max_terms: int | None) -> Summa
     if len(selected[:limit]) < len(selected):
         notes.append(f"Only the first {limit} selected terms are listed. max_terms=None lists all.")
     body = None
-    if hasattr(result, "refitted"):
+    if getattr(result, "refitted", None) is not None:
         body = _inference_table(_inference(result.refitted, None, 0.05)[:limit])
         notes.insert(0, f"The selected terms are refitted without a penalty. {CONDITIONAL}")
         notes += _inference_notes(result.refitted)
@@ -225,6 +246,7 @@ def of_path(path: Any) -> Summary:
     ]
     body = Table(["", "terms", "gamma", "KKT", "converged"], rows)
     notes = ["The grid stopped early, at a saturated fit."] if path.stopped_early else []
+    notes += collinear_notes(path.model)
     return Summary("Regularisation Path", facts + _penalty_facts(path._penalty), body, notes)
 
 

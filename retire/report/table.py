@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from retire import checks
+from retire import checks, limits
 from retire.report import markup
-from retire.report.markup import Figures, one_line
-from retire.report.summary import CONDITIONAL, error_notes
+from retire.report.column import Column, column_of
+from retire.report.markup import one_line
+from retire.report.summary import CONDITIONAL
 
 CELLS = ("ci", "se", "coef")
 STARS = (0.1, 0.05, 0.01)
@@ -86,43 +87,6 @@ class RegressionTable:
         return self.as_latex()
 
 
-class _Column:
-    """One fit's numbers, by term."""
-
-    def __init__(self, fit: Any, alpha: float) -> None:
-        if not (hasattr(fit, "clipped_fraction") and hasattr(fit, "params")):
-            raise TypeError(
-                f"table takes retire's fits, not {type(fit).__name__}. For a path, use at() or "
-                "select(). To mix in other models, use statsmodels' summary_col."
-            )
-        self.fit, self.is_penalized = fit, hasattr(fit, "active")
-        names = fit.model.exog_names
-        self.params = dict(zip(names, np.asarray(fit.params), strict=True))
-        self.inference = {}
-        if hasattr(fit, "bse"):
-            values = np.column_stack([fit.bse, fit.pvalues, fit.conf_int(alpha)])
-            self.inference = dict(zip(names, values, strict=True))
-
-    def terms(self) -> list[Hashable]:
-        return [name for name, value in self.params.items() if value or not self.is_penalized]
-
-    def cell(self, term: Hashable, cells: str, digits: int, stars: Sequence[float]) -> list[str]:
-        """The term's line, and the line below it."""
-        if term not in self.params:
-            return ["", ""]
-        if self.is_penalized and self.params[term] == 0:
-            return [Figures("0"), ""]
-        estimate = f"{self.params[term]:.{digits}f}"
-        if term not in self.inference:
-            return [Figures(estimate), ""]
-        error, pvalue, low, high = self.inference[term]
-        if self.fit.converged:
-            estimate += "*" * sum(pvalue < level for level in stars)
-        if cells == "ci":
-            estimate += f" ({low:.{digits}f}, {high:.{digits}f})"
-        return [Figures(estimate), Figures(f"({error:.{digits}f})" if cells == "se" else "")]
-
-
 def table(
     results: Any,
     cells: str = "ci",
@@ -140,6 +104,7 @@ def table(
     ----------
     results : fit, list of fits, dict of fits by heading, or ExpectileProcess
         Penalised fits show the terms selected in any column, with a bare 0 where one is not.
+        The frame of :meth:`RegularizedResults.debias` counts as a fit.
     cells : {"ci", "se", "coef"}, default "ci"
         Estimate and interval; estimate with stars over its standard error; or the estimate alone.
     labels : mapping, optional
@@ -161,16 +126,23 @@ def table(
     """
     checks.choice("cells", cells, CELLS)
     checks.number("alpha", alpha, 0, 1)
-    if hasattr(results, "params") and not hasattr(results, "taus"):
+    if isinstance(results, pd.DataFrame) or (
+        hasattr(results, "params") and not hasattr(results, "taus")
+    ):
         results = [results]
     columns = [
-        _Column(fit, alpha) for fit in (results.values() if hasattr(results, "values") else results)
+        column_of(fit, alpha)
+        for fit in (results.values() if hasattr(results, "values") else results)
     ]
     if not columns:
         raise ValueError("results is empty. Give at least one fit.")
     labels = labels or {}
     terms = _terms(columns, labels, _as_list(order), _as_list(drop))
-    digits = _digits(columns, terms) if digits is None else checks.count("digits", digits, 0)
+    digits = (
+        _digits(columns, terms)
+        if digits is None
+        else checks.count("digits", digits, 0, limits.MAX_DIGITS)
+    )
     levels = _star_levels(cells == "se" if stars is None else stars)
 
     body = []
@@ -179,12 +151,11 @@ def table(
         body.append([one_line(labels.get(term, term)), *upper])
         if any(lower):
             body.append(["", *lower])
-    fits = [column.fit for column in columns]
-    headings = list(map(one_line, results)) if isinstance(results, Mapping) else _headings(fits)
+    headings = list(map(one_line, results)) if isinstance(results, Mapping) else _headings(columns)
     notes = _notes(columns, cells, alpha, levels)
     shown = {term: one_line(labels.get(term, term)) for term in terms}
     notes += _cautions(columns, headings, shown if cells != "coef" or levels else {})
-    return RegressionTable(["", *headings], body, _footer(fits), notes)
+    return RegressionTable(["", *headings], body, _footer(columns), notes)
 
 
 def _as_list(terms: Any) -> list[Hashable]:
@@ -192,7 +163,7 @@ def _as_list(terms: Any) -> list[Hashable]:
 
 
 def _terms(
-    columns: Sequence[_Column], labels: Mapping[Hashable, str], order: list[Any], drop: list[Any]
+    columns: Sequence[Column], labels: Mapping[Hashable, str], order: list[Any], drop: list[Any]
 ) -> list[Hashable]:
     known = dict.fromkeys(name for column in columns for name in column.params)
     for argument, names in (("labels", labels), ("order", order), ("drop", drop)):
@@ -205,7 +176,7 @@ def _terms(
     return [name for name in ordered if name not in drop]
 
 
-def _digits(columns: Sequence[_Column], terms: Sequence[Hashable]) -> int:
+def _digits(columns: Sequence[Column], terms: Sequence[Hashable]) -> int:
     sizes = [abs(c.params[term]) for c in columns for term in terms if c.params.get(term)]
     return min(max(2 - math.floor(math.log10(np.quantile(sizes, 0.25))), 2), 6) if sizes else 2
 
@@ -216,34 +187,35 @@ def _star_levels(stars: bool | Sequence[float]) -> list[float]:
     return sorted((checks.number("each level in stars", p, 0, 1) for p in stars), reverse=True)
 
 
-def _headings(fits: Sequence[Any]) -> list[str]:
-    by_level = [f"tau = {fit.tau:g}" for fit in fits]
-    if len(set(by_level)) == len(fits):
-        return [markup.Formula(text, text.replace("tau", "$\\tau") + "$") for text in by_level]
-    return [f"({k})" for k in range(1, len(fits) + 1)]
+def _headings(columns: Sequence[Column]) -> list[str]:
+    levels = [column.facts.get("tau") for column in columns]
+    if all(levels) and len(set(levels)) == len(columns):
+        return [markup.Formula(f"tau = {tau}", f"$\\tau = {tau}$") for tau in levels]
+    return [f"({k})" for k in range(1, len(columns) + 1)]
 
 
-def _footer(fits: Sequence[Any]) -> list[list[str]]:
+def _footer(columns: Sequence[Column]) -> list[list[str]]:
+    def row(name: str, absent: str = "") -> list[str]:
+        return [column.facts.get(name, absent) for column in columns]
+
     rows = {
-        "n": [str(fit.nobs) for fit in fits],
-        markup.Formula("tau", r"$\tau$"): [f"{fit.tau:g}" for fit in fits],
-        markup.Formula("gamma", r"$\gamma$"): [f"{fit.gamma:.6g}" for fit in fits],
+        "n": row("n"),
+        markup.Formula("tau", r"$\tau$"): row("tau"),
+        markup.Formula("gamma", r"$\gamma$"): row("gamma"),
     }
-    if any(hasattr(fit, "alpha") for fit in fits):
-        levels = [getattr(fit, "alpha", 0.0) for fit in fits]
-        rows["alpha"] = ["by column" if np.ndim(level) else f"{level:.4g}" for level in levels]
-    responses = [one_line(fit.model.endog_names) for fit in fits]
-    if len(set(responses)) > 1:
-        rows["response"] = responses
-    if not all(fit.converged for fit in fits):
-        rows["converged"] = [str(fit.converged) for fit in fits]
-    return [[name, *values] for name, values in rows.items()]
+    if any(row("alpha")):
+        rows["alpha"] = row("alpha", "0")
+    if len(set(row("response")) - {""}) > 1:
+        rows["response"] = row("response")
+    if not all(column.converged for column in columns):
+        rows["converged"] = row("converged")
+    return [[name, *values] for name, values in rows.items() if any(values)]
 
 
-def _notes(columns: Sequence[_Column], cells: str, alpha: float, stars: list[float]) -> list[str]:
+def _notes(columns: Sequence[Column], cells: str, alpha: float, stars: list[float]) -> list[str]:
     notes, inferred = [], [column for column in columns if column.inference]
     if inferred and cells != "coef":
-        kinds = [getattr(column.fit, "refitted", column.fit).cov_type for column in inferred]
+        kinds = [column.cov_type for column in inferred]
         covariance = kinds[0] if len(set(kinds)) == 1 else "by column, " + ", ".join(kinds)
         what = f"{100 * (1 - alpha):g}% intervals" if cells == "ci" else "Standard errors"
         notes.append(f"{what} in brackets. Covariance: {covariance}.")
@@ -257,14 +229,14 @@ def _notes(columns: Sequence[_Column], cells: str, alpha: float, stars: list[flo
 
 
 def _cautions(
-    columns: Sequence[_Column], headings: Sequence[str], shown: Mapping[Hashable, str]
+    columns: Sequence[Column], headings: Sequence[str], shown: Mapping[Hashable, str]
 ) -> list[str]:
     """Each caution once, with the columns that it concerns. `shown` holds the terms with errors."""
     concerned: dict[str, list[str]] = {}
     for column, heading in zip(columns, headings, strict=True):
-        notes = [] if column.fit.converged else ["Did not converge. Do not rely on these numbers."]
-        if column.fit.converged and column.inference and shown:
-            notes += error_notes(getattr(column.fit, "refitted", column.fit), shown)
+        failure = ["Did not converge. Do not rely on these numbers."]
+        notes = column.notes + (column.cautions(shown) if shown else [])
+        notes = notes if column.converged else failure + column.notes
         for note in notes:
             concerned.setdefault(note, []).append(heading)
     return [f"{', '.join(where)}: {note}" for note, where in concerned.items()]

@@ -10,7 +10,7 @@ from retire._typing import Floats
 from retire.base import ModelBase
 from retire.report import summary
 from retire.results.estimates import critical_value
-from retire.results.storage import Storable
+from retire.storage.files import Storable
 
 INTERVALS = ("percentile", "pivotal", "normal")
 

@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from retire.report import plots
-from retire.results.storage import Storable
 from retire.selection import Curve
+from retire.storage.files import Storable
 
 
 class CrossValidation(Storable):

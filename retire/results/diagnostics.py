@@ -74,7 +74,7 @@ def check_clipping(
 def _harm(problem: Problem, fit: Solution, cov_type: str | None) -> str | None:
     clipping = fit.clipping
     assert clipping is not None
-    is_biased = clipping.bias > HARMLESS_BIAS
+    is_biased = clipping.is_firm and clipping.bias > HARMLESS_BIAS
     # Outliers on both sides cancel, yet widen the intervals, which only unpenalised fits have.
     are_many = cov_type and clipping.n_outliers > max(_MANY_OUTLIERS * problem.n, FEW_ROWS)
     # Under "auto", a bias remains only where outliers keep gamma from rising.

@@ -1,6 +1,6 @@
 """From unpenalised fits to their covariances, with errors that name the columns."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 from retire import checks
 from retire._typing import Floats, Indices
-from retire.formula.dataset import Dataset
+from retire.data.dataset import Dataset
 from retire.inference import jackknife, leverage, sandwich
 from retire.results import diagnostics
 from retire.solvers.basis import Basis, CollinearColumns, build_basis
@@ -78,11 +78,16 @@ def critical_value(alpha: float, df: Floats | float | None) -> Floats:
     return stats.norm.isf(tail) if df is None else stats.t.isf(tail, df)
 
 
-def checked_basis(problem: Problem, names: Sequence[Hashable], orthonormal: bool = False) -> Basis:
+def checked_basis(problem: Problem, data: Dataset, orthonormal: bool = False) -> Basis:
+    names = data.names
     if problem.n <= problem.p:
+        term, columns = max(data.encoder.term_columns().items(), key=lambda item: len(item[1]))
+        widest = f"The term {term!r} alone has {len(columns)}. " if columns[1:] else ""
+        lost = f"{data.n_dropped} rows were dropped for missing values. " if data.n_dropped else ""
         raise ValueError(
             f"fit needs more rows than columns, but has {problem.n} rows and {problem.p} columns. "
-            "Use a penalised fit: fit_regularized, fit_path or fit_cv."
+            f"{widest}{lost}Use fewer terms, or a penalised fit: fit_regularized, fit_path or "
+            "fit_cv."
         )
     try:
         return build_basis(problem, orthonormal)
@@ -94,8 +99,8 @@ def checked_basis(problem: Problem, names: Sequence[Hashable], orthonormal: bool
             for *others, last in error.groups
         ]
         raise ValueError(
-            f"The columns are collinear: {'; '.join(causes)}. Drop the redundant ones, or use "
-            "fit_regularized."
+            f"The columns are collinear: {'; '.join(causes)}. Leave out the redundant ones, or "
+            "make the model with collinear='drop'."
         ) from None
 
 
@@ -199,14 +204,14 @@ def checked_estimate(
     try:
         found = estimate(problem, basis, fits, spec)
     except sandwich.FullLeverage as error:
-        rows = checks.listing(data.rows.labels_at(problem.positions(error.args[0])), 3)
+        rows = checks.rows(data.rows.labels_at(problem.positions(error.args[0])))
         raise ValueError(
-            f"cov_type={spec.cov_type!r} is undefined, because of leverage 1 in row {rows} (as "
+            f"cov_type={spec.cov_type!r} is undefined, because of leverage 1 in {rows} (as "
             "for the only row of a category). Drop such rows, or use cov_type='jackknife'."
         ) from None
     terms = [data.names[j] for j in found.covariances[0].lone_terms]
     if terms:
-        rows = checks.listing(data.rows.labels_at(problem.positions(found.lone_rows)), 3)
+        rows = checks.rows(data.rows.labels_at(problem.positions(found.lone_rows)))
         unit = (
             "one cluster" if spec.cov_type == "jackknife" and spec.groups else f"one row ({rows})"
         )

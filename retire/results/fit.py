@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -11,12 +11,17 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
 
-from retire import checks, options
+from retire import checks, limits, options
 from retire._typing import Floats
-from retire.base import ModelBase
-from retire.formula.compat import parse_constraints
+from retire.base import NO_LIKELIHOOD, ModelBase
+from retire.data.formula.engines import parse_constraints
 from retire.inference import bootstrap
 from retire.inference.wald import unit_constraints
 from retire.report import summary
@@ -32,9 +37,9 @@ from retire.results.estimates import (
 )
 from retire.results.prediction import PredictionResults
 from retire.results.single import SingleFit
-from retire.results.storage import File, Storable
 from retire.solvers.problem import Stopping
 from retire.solvers.unpenalized import DEFAULT_TOL, METHODS, Fit, null_loss, solve
+from retire.storage.files import File, Storable
 
 
 def _one_or_pair(counts: tuple[int, ...]) -> int | tuple[int, ...] | None:
@@ -137,15 +142,15 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
             found: list[int] = []
             is_exact = self._solution.exact or (self._clipping and self._clipping.others_exact)
             if self.cov_type == "bahadur" and self._fit and self.converged and not is_exact:
-                problem = self.model._problem()
-                basis = checked_basis(problem, self.model.exog_names)
+                problem = self._problem()
+                basis = checked_basis(problem, self.model._dataset)
                 found = understated_terms(problem, basis, self._fit, self.bse)
             self._statistics["understated"] = found
         return [self.model.exog_names[j] for j in self._statistics["understated"]]
 
     def _unclipped_params(self) -> Floats:
-        problem = replace(self.model._problem(), gamma=np.inf)
-        basis = checked_basis(problem, self.model.exog_names)
+        problem = replace(self._problem(), gamma=np.inf)
+        basis = checked_basis(problem, self.model._dataset)
         start = basis.coef(problem, self._solution.params)
         fit = solve(problem, basis, "newton", Stopping(DEFAULT_TOL, METHODS["newton"]), start)
         check_convergence(problem, [fit.solution], "The fit at an infinite gamma")
@@ -178,7 +183,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     def prsquared(self) -> float:
         """1 - loss / null loss, where the null fit has the same gamma and only the constant."""
         if "prsquared" not in self._statistics:
-            problem, fit = self.model._problem(), self._fit
+            problem, fit = self._problem(), self._fit
             assert fit is not None
             value = 1.0
             if not fit.solution.exact:
@@ -186,6 +191,13 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
                 value = max(1 - loss / null_loss(problem, self.gamma, bool(self.k_constant)), 0.0)
             self._statistics["prsquared"] = value
         return self._statistics["prsquared"]
+
+    @property
+    def llf(self) -> float:
+        """Not available, nor are ``aic`` and ``bic``: there is no likelihood."""
+        raise AttributeError(NO_LIKELIHOOD)
+
+    aic = bic = llf
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Wald intervals at level ``1 - alpha``: a row per term, with its lower and upper end."""
@@ -233,7 +245,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test that each term's coefficients are zero, as in statsmodels."""
-        identity, terms = np.eye(len(self.params)), self.model._dataset.design.term_columns()
+        identity, terms = np.eye(len(self.params)), self.model._dataset.encoder.term_columns()
         tests = [(name, identity[at]) for name, at in terms.items() if at[1:] or not skip_single]
         for part in combine_terms or ():
             columns = [j for name, at in terms.items() if part in str(name) for j in at]
@@ -249,6 +261,38 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         header = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t
         frame = pd.DataFrame(rows, [name for name, _ in tests], header)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare each pair of a categorical term's levels, as in statsmodels."""
+        encoder = self.model._dataset.encoder
+        if (found := encoder.level_coding(term_name)) is None:
+            known = [term for term in encoder.term_columns() if encoder.level_coding(term)]
+            raise ValueError(
+                f"term_name must be one categorical factor of a formula, not {term_name!r}. The "
+                f"model has {checks.listing(known) or 'none'}."
+            )
+        levels, rows = found
+        labels = levels if factor_labels is None else list(factor_labels)
+        if len(labels) != len(levels):
+            raise ValueError(f"factor_labels needs {len(levels)} labels, one for each level.")
+        first, second = np.triu_indices(len(levels), 1)
+        names = [f"{labels[j]}-{labels[i]}" for i, j in zip(first, second, strict=True)]
+        contrasts = rows[second] - rows[first]
+        with np.errstate(invalid="ignore"):  # levels that drop_cols merged give 0 / 0
+            frame = t_test_multi(self, contrasts, method, alpha, contrast_names=names)
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=rows[:, encoder.term_columns().get(term_name, [])],
+        )
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
@@ -268,10 +312,10 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         -------
         RetireResults
         """
-        problem, data = self.model._problem(), self.model._dataset
+        problem, data = self._problem(), self.model._dataset
         assert self._fit is not None
         spec = options.covariance(cov_type, cov_kwds, data, problem)
-        basis = checked_basis(problem, data.names)
+        basis = checked_basis(problem, data)
         (covariance,) = checked_estimate(data, problem, basis, [self._fit], spec).covariances
         if use_t is not None:
             use_t = checks.flag("use_t", use_t)
@@ -279,9 +323,19 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
             use_t = self._use_t
         return wrap(RetireResults(self.model, self._fit, covariance, self.method, use_t))
 
-    def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
-        """Predict the conditional expectile with its standard error. See :meth:`predict`."""
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, weights: Any = None, row_labels: Any = None
+    ) -> PredictionResults:
+        """Predict the conditional expectile with its standard error. See :meth:`predict`.
+
+        ``row_labels`` replace the index. ``weights`` change nothing: in statsmodels they only widen
+        the interval for a new observation, which an expectile does not give.
+        """
         matrix, index = self.model._new_matrix(exog, transform)
+        if row_labels is not None:
+            index = pd.Index(row_labels)
+            if len(index) != len(matrix):
+                raise ValueError(f"row_labels has {len(index)} labels for {len(matrix)} rows.")
         errors = np.sqrt(self._covariance.variance_of(matrix))
         predicted = np.where(np.isnan(matrix).any(axis=1), np.nan, matrix @ self.params)
         df = self._covariance.df_of(np.nan_to_num(matrix)) if self.use_t else None
@@ -314,7 +368,8 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         -------
         BootstrapResults
         """
-        problem, n_boot = self.model._problem(), checks.count("n_boot", n_boot, 2)
+        problem, n_boot = self._problem(), checks.count("n_boot", n_boot, 2, limits.MAX_DRAWS)
+        limits.check_memory(2 * n_boot * problem.p, f"n_boot={n_boot:,}", "Use fewer draws.")
         spec = self._covariance.spec
         multipliers = options.multipliers(groups, spec, self.model._dataset, problem)
         generator = checks.generator(random_state)
@@ -336,6 +391,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         xname: Any = None,
         title: str | None = None,
         alpha: float = 0.05,
+        slim: bool = False,
     ) -> summary.Summary:
         """Summarise the fit in statsmodels' layout.
 
@@ -349,12 +405,14 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
             A title.
         alpha : float, default 0.05
             The intervals have level ``1 - alpha``.
+        slim : bool, default False
+            Show fewer facts above the coefficients.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        return summary.of_fit(self, yname, xname, title, alpha)
+        return summary.of_fit(self, yname, xname, title, alpha, checks.flag("slim", slim))
 
     def summary2(
         self,

@@ -14,9 +14,9 @@ from retire.penalties import Penalty
 from retire.report import plots, summary
 from retire.results.diagnostics import check_clipping, check_convergence
 from retire.results.regularized import RegularizedResults
-from retire.results.storage import Storable
 from retire.solvers.path import PenalizedSolution, fit_at
 from retire.solvers.problem import Stopping
+from retire.storage.files import Storable
 
 
 class RegularizationPath(Storable):

@@ -5,7 +5,7 @@ import pandas as pd
 
 from retire._typing import Floats
 from retire.results.estimates import critical_value
-from retire.results.storage import Storable
+from retire.storage.files import Storable
 
 
 class PredictionResults(Storable):

@@ -17,7 +17,7 @@ from retire.report import plots
 from retire.report.table import RegressionTable, table
 from retire.results.estimates import joint_df
 from retire.results.fit import RetireResults
-from retire.results.storage import Storable
+from retire.storage.files import Storable
 
 
 class ExpectileProcess(Storable):

@@ -1,6 +1,7 @@
 """The result of a penalised fit."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from retire.base import ModelBase
 from retire.inference.debias import debias
 from retire.penalties import Penalty
 from retire.report import summary
+from retire.report.column import facts_of
 from retire.results.cv import CrossValidation
 from retire.results.diagnostics import check_convergence
 from retire.results.estimates import critical_value
@@ -76,7 +78,7 @@ class RegularizedResults(SingleFit):
         return self.model._by_term(steps.T, pd.RangeIndex(1, len(steps) + 1, name="step")).T
 
     def _unclipped_params(self) -> Floats:
-        problem = replace(self.model._problem(), gamma=np.inf)
+        problem = replace(self._problem(), gamma=np.inf)
         stopping = Stopping(DEFAULT_TOL, DEFAULT_MAXITER)
         solution = fit_at(problem, self._penalty, stopping, self._penalized.alpha)
         check_convergence(problem, [solution], "The fit at an infinite gamma")
@@ -100,7 +102,7 @@ class RegularizedResults(SingleFit):
         DataFrame
             ``coef``, ``std_err``, ``z``, ``pvalue``, ``lower`` and ``upper``, indexed by term.
         """
-        problem, data, fit = self.model._problem(), self.model._dataset, self._penalized
+        problem, data, fit = self._problem(), self.model._dataset, self._penalized
         columns, quantile = options.selected_columns(terms, data), critical_value(alpha, None)
         names = [data.names[j] for j in columns]
         if problem.constant in columns:
@@ -119,7 +121,7 @@ class RegularizedResults(SingleFit):
                 f"{lost} cannot be debiased: it is constant, collinear with the selected terms, or "
                 "varies only in clipped rows. Leave it out of terms."
             )
-        return pd.DataFrame(
+        frame = pd.DataFrame(
             {
                 "coef": coef,
                 "std_err": error,
@@ -130,6 +132,8 @@ class RegularizedResults(SingleFit):
             },
             pd.Index(names),
         )
+        frame.attrs["retire"] = facts_of(self)  # for the footer of a table
+        return frame
 
     def summary(self, title: str | None = None, max_terms: int | None = 100) -> summary.Summary:
         """Summarise the settings, the convergence and the selected terms.
@@ -156,8 +160,8 @@ class RefitResults(RegularizedResults):
 
     Attributes
     ----------
-    refitted : RetireResults
-        The plain fit on the selected columns, with every inference method.
+    refitted : RetireResults or None
+        The plain fit on the selected columns, with every inference method. None if there are none.
     """
 
     def __init__(
@@ -166,11 +170,13 @@ class RefitResults(RegularizedResults):
         solution: PenalizedSolution,
         penalty: Penalty,
         selected: Indices,
-        refitted: RetireResults,
+        refitted: RetireResults | None,
         **extra: Any,
     ) -> None:
         super().__init__(model, solution, penalty, **extra)
         self._selected, self.refitted = selected, refitted
+        if refitted is None:
+            return
         params = np.zeros(len(solution.params))
         params[selected] = refitted.params
         converged = solution.converged and refitted.converged
@@ -178,35 +184,38 @@ class RefitResults(RegularizedResults):
 
     def _unclipped_params(self) -> Floats:
         params = np.zeros(len(self._solution.params))
-        params[self._selected] = self.refitted.sensitivity()["expectile"]
+        if self.refitted is not None:
+            params[self._selected] = self.refitted.sensitivity()["expectile"]
         return params
 
-    def _spread(self, values: Any) -> Any:
-        full = np.full((len(self._solution.params), *np.shape(values)[1:]), np.nan)
-        full[self._selected] = values
+    def _spread(self, values_of: Callable[[RetireResults], Any], *shape: int) -> Any:
+        full = np.full((len(self._solution.params), *shape), np.nan)
+        if self.refitted is not None:
+            full[self._selected] = values_of(self.refitted)
         return self.model._by_term(full)
 
     @property
     def bse(self) -> Any:
         """Standard errors, conditional on the selection."""
-        return self._spread(self.refitted.bse)
+        return self._spread(lambda fit: fit.bse)
 
     @property
     def tvalues(self) -> Any:
         """``params / bse``."""
-        return self._spread(self.refitted.tvalues)
+        return self._spread(lambda fit: fit.tvalues)
 
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values, conditional on the selection."""
-        return self._spread(self.refitted.pvalues)
+        return self._spread(lambda fit: fit.pvalues)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Intervals at level ``1 - alpha``, conditional on the selection."""
-        return self._spread(self.refitted.conf_int(alpha))
+        return self._spread(lambda fit: fit.conf_int(alpha), 2)
 
     def remove_data(self) -> None:
         """Drop everything that has a value per row. Estimates, summaries and predictions remain."""
         super().remove_data()
-        self.refitted = copy.copy(self.refitted)
-        self.refitted.remove_data()
+        if self.refitted is not None:
+            self.refitted = copy.copy(self.refitted)
+            self.refitted.remove_data()

@@ -10,19 +10,30 @@ import pandas as pd
 from retire._typing import Floats, Indices
 from retire.base import ModelBase
 from retire.gamma import Clipping
-from retire.results.storage import Storable
-from retire.solvers.problem import Solution
+from retire.solvers.problem import Problem, Solution
+from retire.storage.files import Storable
 
 
 class SingleFit(Storable):
+    _digest: bytes | None = None
+
     def __init__(self, model: ModelBase, solution: Solution) -> None:
         self.model = model
         self.nobs = model.nobs
-        self._solution = solution
+        self._solution, self._digest = solution, model._digest()
         self._statistics: dict[str, Any] = {}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: tau={self.tau:g}, {self.nobs} rows; see .summary()>"
+
+    def _problem(self) -> Problem:
+        problem = self.model._problem()
+        if self._digest not in (None, self.model._digest()):
+            raise ValueError(
+                "exog has been changed in place since this fit, which shares it. Fit again, or "
+                "give the model a copy."
+            )
+        return problem
 
     @property
     def tau(self) -> float:
@@ -59,7 +70,7 @@ class SingleFit(Storable):
         """The response minus the fitted values, or None once the data is removed."""
         if not self.model._has_data:
             return None
-        resid = self.model.endog - self.model.exog @ self._solution.params
+        resid = self.model.endog - self._problem().exog @ self._solution.params
         if self._solution.exact:
             rows = self.model._rows_in_use
             resid[slice(None) if rows is None else rows] = 0
@@ -96,7 +107,7 @@ class SingleFit(Storable):
         """
         if not self.model._has_data:
             return None
-        problem, clipping = self.model._problem(), self._clipping
+        problem, clipping = self._problem(), self._clipping
         assert clipping is not None
         beyond = np.flatnonzero(np.abs(problem.resid(self._solution.params)) > clipping.bound)
         return self.model._dataset.rows.labels_at(problem.positions(beyond))
@@ -106,7 +117,7 @@ class SingleFit(Storable):
         """None only for a result that an early release saved without its data."""
         solution = self._solution
         if solution.clipping is None and self.model._has_data:
-            problem = self.model._problem()
+            problem = self._problem()
             resid = problem.resid(solution.params) * (not solution.exact)
             self._solution = replace(solution, clipping=problem.clipping(resid, solution.gamma))
         return self._solution.clipping
@@ -133,7 +144,7 @@ class SingleFit(Storable):
 
     def _share(self, name: str, condition: Callable[[Floats], Any]) -> float:
         if name not in self._statistics:
-            problem = self.model._problem()
+            problem = self._problem()
             exact = self._solution.exact
             share = 0.0 if exact else problem.mean(condition(problem.resid(self._solution.params)))
             self._statistics[name] = share
@@ -154,6 +165,8 @@ class SingleFit(Storable):
         Series or ndarray
             A value for every row, NaN where an input is missing.
         """
+        if exog is None:
+            self._problem()
         return self.model._predict(self._solution.params, exog, transform)
 
     def remove_data(self) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy import linalg
@@ -9,12 +10,11 @@ from scipy import linalg
 from retire._kernel.columns import Columns
 from retire._kernel.gram import weighted_gram
 from retire._typing import Floats
-from retire.gamma import EPSILON
 from retire.solvers.problem import Problem, row_blocks
+from retire.solvers.rank import dependencies
 
 # Up to this (uncentred) variance inflation factor, a design serves as it is.
 _MAX_INFLATION = 1e4
-DEPENDENT = 1e-10  # a unit column this close to the span of others lies in it
 _MAX_GROUPS = 5
 _NARROW = 20  # columns up to which BLAS is the slower way to a Gram matrix
 
@@ -97,7 +97,9 @@ def _orthonormal_basis(problem: Problem) -> Basis:
     columns = problem.standardized()
     matrix = columns.array.T
     triangle = triangle_of(matrix, problem.shares)
-    _check_rank(triangle, columns, problem.constant)
+    groups = list(islice(dependencies(triangle, columns, problem.constant, problem.p), _MAX_GROUPS))
+    if groups:
+        raise CollinearColumns(groups)
     inverse = linalg.solve_triangular(triangle, np.eye(problem.p))
     for block in row_blocks(problem.n, problem.p):
         matrix[block] = matrix[block] @ inverse
@@ -116,45 +118,22 @@ def triangle_of(matrix: Floats, shares: Floats) -> Floats:
     """R from the QR decomposition of the weighted rows."""
     roots = np.sqrt(shares)[:, None]
     triangle: Floats = np.zeros((0, matrix.shape[1]))
-    for block in row_blocks(*matrix.shape):
-        triangle = _triangle(np.vstack([triangle, matrix[block] * roots[block]]))
+    # Each block factors the triangle again, so it must be at least as tall.
+    for block in row_blocks(len(matrix), matrix.shape[1], least=2 * matrix.shape[1]):
+        stacked = np.vstack([triangle, matrix[block] * roots[block]])
+        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     return triangle
 
 
-def _triangle(matrix: Floats) -> Floats:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
-
-
-def _check_rank(triangle: Floats, columns: Columns, constant: int) -> None:
-    varies = columns.scale > 0
-    groups = [
-        [constant, int(j)] if columns.center[j] else [int(j)] for j in np.flatnonzero(~varies)
-    ]
-    kept = np.flatnonzero(varies)
-    # A column far from zero keeps few digits once centred.
-    noise = DEPENDENT + 4 * EPSILON * np.abs(columns.center[kept]) / columns.scale[kept]
-    while len(groups) < _MAX_GROUPS and len(kept):
-        dependency = _first_dependency(_triangle(triangle[:, kept]), noise)
-        if dependency is None:
-            break
-        last = len(dependency) - 1
-        involved = np.flatnonzero(np.abs(dependency) > 1e-6 * np.abs(dependency).max())
-        group = kept[involved]
-        levels = dependency[involved] * columns.center[group] / columns.scale[group]
-        needs_constant = abs(levels.sum()) > 1e-6 * (1 + np.abs(levels).sum())
-        groups.append([constant] * bool(needs_constant) + group.tolist())
-        kept, noise = np.delete(kept, last), np.delete(noise, last)
-    if groups:
-        raise CollinearColumns(groups)
-
-
-def _first_dependency(triangle: Floats, noise: Floats) -> Floats | None:
-    """The weights on the fewest leading columns that sum to zero, within the columns' noise."""
-    small = np.flatnonzero(np.abs(np.diag(triangle)) <= DEPENDENT)
-    size = small[0] + 1 if len(small) else len(triangle)
-    leading = triangle[:size, :size].copy()
-    if len(small):
-        leading[-1, -1] = DEPENDENT / 2
-    inverse = linalg.solve_triangular(leading, np.eye(size))
-    dependent = np.flatnonzero(noise[:size] @ np.abs(inverse) >= 1)
-    return inverse[: dependent[0] + 1, dependent[0]] if len(dependent) else None
+def redundant_columns(problem: Problem) -> list[int]:
+    """The columns that earlier ones span, for a reason other than a lack of rows."""
+    if problem.n > problem.p and problem.rows is None and _plain_basis(problem):
+        return []
+    columns = problem.standardized()
+    most_rank = problem.n
+    if problem.n <= problem.p:
+        most_rank = len(np.unique(columns.array.T, axis=0))
+    triangle = triangle_of(columns.array.T, problem.shares)
+    return sorted(
+        group[-1] for group in dependencies(triangle, columns, problem.constant, most_rank)
+    )

@@ -9,7 +9,8 @@ import numpy as np
 from retire._kernel.columns import Columns
 from retire._solver import Solver
 from retire._typing import Floats, Indices
-from retire.solvers.basis import DEPENDENT, triangle_of
+from retire.solvers.basis import triangle_of
+from retire.solvers.rank import DEPENDENT
 
 
 class JointViolation:

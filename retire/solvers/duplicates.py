@@ -8,7 +8,7 @@ _SAME = 1e-11
 _FIRST_ROWS = 64
 
 
-def redundant_columns(columns: Floats, eligible: Mask, cost: Floats) -> Indices:
+def repeated_columns(columns: Floats, eligible: Mask, cost: Floats) -> Indices:
     """The eligible rows of (p, n) `columns` that repeat one of no higher penalty `cost`.
 
     A lasso may split a coefficient between copies in any way. Keeping the first alone makes the

@@ -15,7 +15,7 @@ from retire.penalties import PENALTIES, Penalty
 from retire.solvers import unpenalized
 from retire.solvers.basis import CollinearColumns, build_basis
 from retire.solvers.conditioning import JointViolation
-from retire.solvers.duplicates import redundant_columns
+from retire.solvers.duplicates import repeated_columns
 from retire.solvers.grid import Grid, grid_from
 from retire.solvers.problem import Problem, Solution, Stopping
 from retire.solvers.second_stage import second_stage
@@ -101,7 +101,7 @@ class PathSolver:
         self._l2_weights = weights * (1 - penalty.l1_share) * unit**2
         self._barred = np.where(varies, 0, np.inf)
         without_ridge = varies & (self._l2_weights == 0)
-        self._barred[redundant_columns(columns.array, without_ridge, weights * unit)] = np.inf
+        self._barred[repeated_columns(columns.array, without_ridge, weights * unit)] = np.inf
         self._held = (weights > 0) & (self._barred == 0)
         self._joint_violation = JointViolation(columns, problem.shares)
 

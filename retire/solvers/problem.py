@@ -20,9 +20,9 @@ S = TypeVar("S", bound="Solution")
 _BLOCK_ENTRIES = 1 << 16  # half a megabyte, which stays in cache
 
 
-def row_blocks(n: int, width: int) -> Iterator[slice]:
+def row_blocks(n: int, width: int, least: int = 1) -> Iterator[slice]:
     """Slices of rows, so that work on a matrix needs no temporary of its size."""
-    size = max(_BLOCK_ENTRIES // max(width, 1), min(2 * width, 512), 1)
+    size = max(_BLOCK_ENTRIES // max(width, 1), min(2 * width, 512), least)
     return (slice(start, start + size) for start in range(0, n, size))
 
 

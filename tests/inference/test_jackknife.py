@@ -128,7 +128,7 @@ def test_cluster_dummies_leave_the_slopes_their_errors(frame):
 def test_a_coefficient_that_rests_on_one_row_warns(frame, cov_type, formula, terms):
     frame.index += 1000
     frame.loc[1017, "g"], frame["far"] = "z", frame.z.where(frame.index != 1017, 1e4)
-    with pytest.warns(ValueWarning, match=r"rests on one row \(1017\)"):
+    with pytest.warns(ValueWarning, match=r"rests on one row \(row 1017\)"):
         fit = smf.retire(formula, frame, tau=0.8).fit(cov_type=cov_type)
     assert fit.lone_terms == terms or len(fit.lone_terms) == terms
     assert "x" not in fit.lone_terms

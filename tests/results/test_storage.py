@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import retire
-from retire.results import storage
+from retire.storage import files as storage
 
 FITS = {
     "fit": lambda model: model.fit(cov_type="cluster", cov_kwds={"groups": "firm"}),

@@ -9,7 +9,7 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 from retire import RetireModel
-from retire.results.storage import FORMAT_VERSION
+from retire.storage.files import FORMAT_VERSION
 
 generator, n = np.random.default_rng(0), 40
 data = pd.DataFrame({"x": generator.normal(size=n), "z": generator.uniform(1, 2, n)})

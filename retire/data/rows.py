@@ -8,7 +8,7 @@ import pandas as pd
 
 from retire import checks
 from retire._typing import Indices
-from retire.formula.frames import from_polars
+from retire.data.frames import from_polars, is_polars
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,10 @@ class Rows:
         """Apply `subset` as `data.loc[subset]` would."""
         if subset is None:
             return self
-        subset = from_polars(subset)
+        if is_polars(subset):  # it has no index, and its nulls select nothing
+            subset = (
+                subset.fill_null(False) if str(subset.dtype) == "Boolean" else subset
+            ).to_numpy()
         if callable(subset):
             subset = subset(self.frame)
         try:

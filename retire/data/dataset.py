@@ -2,65 +2,21 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from retire import checks
 from retire._typing import Floats, Mask
-from retire.formula.frames import check_unique, from_polars, is_polars, numeric_array
-from retire.formula.rows import Rows
+from retire.data.encoding import ArrayEncoder, Encoder, SubsetEncoder
+from retire.data.frames import check_unique, from_polars, is_polars, numeric_array
+from retire.data.rows import Rows
 
 MISSING = ("none", "drop", "raise")
 # Beyond these, squares leave the range of floating point.
 _LARGEST, _SMALLEST = 1e100, 1e-100
 _FIRST_ROWS = 64
-
-
-class Design(Protocol):
-    """How new data becomes a matrix, and which columns make up each term."""
-
-    def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]: ...
-    def term_columns(self) -> dict[Hashable, list[int]]: ...
-
-
-@dataclass(frozen=True)
-class ArrayDesign:
-    """The design of a model made from a matrix. `named` says that the user named its columns."""
-
-    names: list[Hashable]
-    named: bool
-
-    def term_columns(self) -> dict[Hashable, list[int]]:
-        return {name: [j] for j, name in enumerate(self.names)}
-
-    def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]:
-        data, p = from_polars(data), len(self.names)
-        if isinstance(data, dict):
-            data = pd.DataFrame({key: np.atleast_1d(value) for key, value in data.items()})
-        if isinstance(data, pd.Series):
-            is_row = p > 1 or (self.named and list(data.index) == self.names)
-            data = data.to_frame().T if is_row else data.to_frame(self.names[0])
-        if isinstance(data, pd.DataFrame) and self.named:
-            require_columns(self.names, data.columns)
-            data = data[self.names]
-            check_unique(data.columns, "exog")
-        matrix = numeric_array(data, "exog")
-        if matrix.ndim < 2:
-            matrix = matrix.reshape((-1, 1) if p == 1 else (1, -1))
-        if matrix.ndim != 2 or matrix.shape[1] != p:
-            raise ValueError(
-                f"exog has shape {matrix.shape}, but the model has {p} columns (with its constant, "
-                "if any)."
-            )
-        return matrix, data.index if isinstance(data, pd.DataFrame) else None
-
-
-def require_columns(needed: Sequence[Hashable], present: Any) -> None:
-    absent = [name for name in needed if name not in present]
-    if absent:
-        raise ValueError(f"The new data lacks the model's columns {checks.listing(absent)}.")
 
 
 @dataclass(frozen=True)
@@ -73,12 +29,23 @@ class Dataset:
     endog_name: Hashable
     names: list[Hashable]
     rows: Rows
-    design: Design
+    encoder: Encoder
     n_dropped: int
+    collinear: tuple[Hashable, ...] = ()  # the columns dropped as redundant
 
     @property
     def is_weighted(self) -> bool:
         return self.weights is not None
+
+    def with_columns(self, columns: Sequence[int]) -> "Dataset":
+        names = [self.names[j] for j in columns]
+        own = ArrayEncoder(names, named=getattr(self.encoder, "named", True))
+        encoder = SubsetEncoder.of(self.encoder, columns, own)
+        return replace(self, exog=self.exog[:, columns], names=names, encoder=encoder)
+
+    def row_names(self, cells: Mask) -> str:
+        """Names the rows in which any of these cells is true."""
+        return checks.rows(self.rows.labels_at(np.flatnonzero(cells.any(axis=1))))
 
     def without_data(self) -> "Dataset":
         index = None if self.rows.index is None else pd.RangeIndex(0)
@@ -88,6 +55,7 @@ class Dataset:
             exog=np.empty((0, len(self.names))),
             weights=np.empty(0) if self.is_weighted else None,
             rows=Rows(0, index),
+            encoder=self.encoder.without_data(),
         )
 
 
@@ -118,8 +86,10 @@ def from_arrays(endog: Any, exog: Any, weights: Any, missing: str) -> Dataset:
     endog_name = getattr(endog, "name", None)
     endog_name = "y" if endog_name is None else endog_name
     weights = read_weights(weights, rows)
-    design = ArrayDesign(names, named)
-    return finalize(Dataset(response, matrix, weights, endog_name, names, rows, design, 0), missing)
+    encoder = ArrayEncoder(names, named)
+    return finalize(
+        Dataset(response, matrix, weights, endog_name, names, rows, encoder, 0), missing
+    )
 
 
 def _vector(values: Any, name: str) -> Floats:
@@ -128,7 +98,7 @@ def _vector(values: Any, name: str) -> Floats:
         array = array[:, 0]
     if array.ndim != 1:
         raise ValueError(f"{name} must have one value per row, not shape {array.shape}.")
-    return np.ascontiguousarray(array)
+    return array.copy()  # so that the caller's later edits cannot reach a fit
 
 
 def read_weights(weights: Any, rows: Rows) -> Floats | None:
@@ -165,15 +135,19 @@ def finalize(data: Dataset, missing: str) -> Dataset:
         data = _handle_missing(data, missing)
         _refuse_huge(data)
     if len(data.endog) == 0:
-        cause = f": all {data.n_dropped} have missing values" if data.n_dropped else ""
-        raise ValueError(f"The data has no rows to fit{cause}.")
+        raise ValueError("The data has no rows to fit.")
     _refuse_tiny(data)
     if data.weights is not None:
-        if (data.weights < 0).any():
-            raise ValueError(f"weights must not be negative, but one is {data.weights.min():g}.")
-        if not data.weights.any():
-            raise ValueError("weights are all zero, which leaves no rows to fit.")
+        check_weights(data.weights, data.rows.labels_at(np.arange(len(data.weights))))
     return data
+
+
+def check_weights(weights: Floats, labels: Any) -> None:
+    if (weights < 0).any():
+        where = checks.rows(labels[weights < 0])
+        raise ValueError(f"weights must not be negative, but are in {where}. Fix or drop them.")
+    if not weights.any():
+        raise ValueError("weights are all zero, which leaves no rows to fit.")
 
 
 def _is_tame(values: Floats | None) -> bool:
@@ -205,13 +179,23 @@ def _handle_missing(data: Dataset, missing: str) -> Dataset:
         absent = np.isnan(values)
         if absent.any() and missing != "drop":
             where = _describe(absent.any(axis=0), template, names)
+            rows = data.row_names(absent)
             raise ValueError(
-                f"There are missing values (NaN) in {where}. Fill them, or pass missing='drop' to "
-                "drop those rows."
+                f"There are missing values (NaN) in {where}, in {rows}. Fill them, or pass "
+                "missing='drop' to drop those rows."
             )
         incomplete |= absent.any(axis=1)
     if not incomplete.any():
         return data
+    if incomplete.all():
+        parts = [
+            (np.isnan(v).sum(axis=0), template, names) for v, template, names in _named_parts(data)
+        ]
+        counts, template, names = max(parts, key=lambda part: part[0].max())
+        raise ValueError(
+            f"The data has no rows to fit: all {len(incomplete)} have missing values, most often "
+            f"in {_describe(counts == counts.max(), template, names)}."
+        )
     keep = np.flatnonzero(~incomplete)
     return replace(
         data,
@@ -232,10 +216,16 @@ def _refuse_huge(data: Dataset) -> None:
         largest = _largest(values)
         if np.isinf(largest).any():
             where = _describe(np.isinf(largest), template, names)
-            raise ValueError(f"There are infinite values (inf) in {where}. Fix or drop those rows.")
+            rows = data.row_names(np.isinf(values))
+            raise ValueError(
+                f"There are infinite values (inf) in {where}, in {rows}. Fix or drop them."
+            )
         if (largest > _LARGEST).any() and template != "weights":
             where = _describe(largest > _LARGEST, template, names)
-            raise ValueError(f"Values in {where} exceed {_LARGEST:g}. Use a larger unit.")
+            rows = data.row_names(np.abs(values) > _LARGEST)
+            raise ValueError(
+                f"Values in {where} exceed {_LARGEST:g}, in {rows}. Use a larger unit."
+            )
 
 
 def _refuse_tiny(data: Dataset) -> None:

@@ -1,7 +1,6 @@
 """Users' frames and arrays, in any dtype, as plain pandas and NumPy."""
 
 import numbers
-import re
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
@@ -11,12 +10,8 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from retire import checks
+from retire import checks, limits
 from retire._typing import Floats
-
-# Numbers as people and spreadsheets write them: 1,234  1.234,5  12%  $3  (4.5)  <0.1  1e-3
-_DRESSED_NUMBER = re.compile(r"[\s(<>$€£¥+\u2212-]*[.,]?\d[\d\s.,']*([eE][+-]?\d+)?[\s%$€£¥)-]*")
-_FEW_LEVELS = 20
 
 
 def is_polars(data: Any) -> bool:
@@ -34,7 +29,22 @@ def from_polars(data: Any) -> Any:
     return pd.Series(_polars_values(data), name=data.name or None)
 
 
+def polars_argument(value: Any, data: Any, name: str) -> Any:
+    """An argument's values by position, if it is a polars expression."""
+    if not (is_polars(value) and hasattr(value, "meta")):
+        return value
+    if not is_polars(data):
+        raise TypeError(f"{name} is a polars expression, which needs data to be a polars frame.")
+    return data.lazy().select(value).collect().to_series()
+
+
 def _polars_values(column: Any) -> Any:
+    kind = type(column.dtype).__name__
+    if kind in ("Int128", "UInt128"):  # which NumPy lacks
+        fits = (column.max() or 0) < 2**63 and (column.min() or 0) >= -(2**63)
+        return pd.array(column.to_list(), "Int64") if fits else np.array(column.to_list(), float)
+    if column.dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object).to_numpy()
     if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
     if column.dtype.is_integer() and column.null_count():
@@ -54,12 +64,18 @@ def to_frame(data: Any, name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     refuse_sparse(name, data)
     data, matrices = from_polars(data), {}
     if isinstance(data, Mapping):
-        matrices = {key: value for key, value in data.items() if np.ndim(value) > 1}
-        columns = {key: from_polars(value) for key, value in data.items() if key not in matrices}
+        values = {key: from_polars(value) for key, value in data.items()}
+        columns = {key: value for key, value in values.items() if np.ndim(value) <= 1}
+        matrices = {
+            str(key): value if isinstance(value, pd.DataFrame) else np.asarray(value)
+            for key, value in values.items()
+            if key not in columns
+        }
         if all(np.ndim(value) == 0 for value in columns.values()):
             n_rows = len(next(iter(matrices.values()))) if matrices else 1
             data = pd.DataFrame(columns, index=range(n_rows))
         else:
+            _check_lengths(columns, name)
             data = pd.DataFrame(columns)
     elif (isinstance(data, np.ndarray) and data.dtype.names) or (
         isinstance(data, list) and data and isinstance(data[0], Mapping)
@@ -75,7 +91,15 @@ def to_frame(data: Any, name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     return data, matrices
 
 
-def check_unique(columns: pd.Index, name: str) -> None:
+def _check_lengths(columns: Mapping[Any, Any], name: str) -> None:
+    lengths = {len(value): key for key, value in columns.items() if np.ndim(value)}
+    if len(lengths) > 1 and not all(hasattr(columns[key], "iloc") for key in lengths.values()):
+        sizes = ", ".join(f"{key!r} has {length}" for length, key in lengths.items())
+        raise ValueError(f"The columns of {name} differ in length: {sizes}. Match them.")
+
+
+def check_unique(labels: Any, name: str) -> None:
+    columns = pd.Index(labels, tupleize_cols=False)
     if columns.has_duplicates:
         repeated = checks.listing(columns[columns.duplicated()].unique())
         raise ValueError(f"{name} has more than one column named {repeated}. Rename or drop them.")
@@ -107,6 +131,8 @@ def plain_column(column: pd.Series) -> pd.Series:
 
 def _plain_objects(values: Any, missing: Any) -> Any:
     kind = types.infer_dtype(values[~missing])
+    if kind == "integer" and max(map(abs, values[~missing])) >= 2**63:
+        kind = "floating"
     values[missing] = np.nan
     if kind in ("integer", "boolean") and not missing.any():
         return values.astype(bool if kind == "boolean" else np.int64)
@@ -117,7 +143,7 @@ def _plain_objects(values: Any, missing: Any) -> Any:
     return values
 
 
-def _parses(value: Any) -> bool:
+def parses(value: Any) -> bool:
     try:
         float(value)
     except (TypeError, ValueError):
@@ -125,26 +151,9 @@ def _parses(value: Any) -> bool:
     return True
 
 
-def _offender(values: Any) -> Any:
+def offender(values: Any) -> Any:
     """The value that best shows why a column is not numeric."""
-    return next((value for value in values if not _parses(value)), values[0])
-
-
-def warn_if_numbers_as_text(column: pd.Series) -> None:
-    """Warn before a numeric column that was read as text becomes a dummy per value."""
-    if column.dtype != object:
-        return
-    counts = column.value_counts(sort=False)
-    levels = [str(level) for level in counts.index]
-    numeric = np.array([bool(_DRESSED_NUMBER.fullmatch(level)) for level in levels], dtype=bool)
-    if 2 * numeric.sum() < len(levels) or numeric.sum() < 2:
-        return
-    if len(levels) > _FEW_LEVELS or not all(map(_parses, levels)):
-        checks.warn(
-            f"Column {column.name!r} looks numeric but holds text, such as {_offender(levels)!r}, "
-            f"so its {len(levels)} values become dummies. Convert it with pandas.to_numeric, or "
-            f"write C({column.name}) if they are categories."
-        )
+    return next((value for value in values if not parses(value)), values[0])
 
 
 def numeric_column(column: pd.Series, what: str, hint: str = "") -> Floats:
@@ -155,7 +164,7 @@ def numeric_column(column: pd.Series, what: str, hint: str = "") -> Floats:
     values = plain.dropna().unique().tolist()
     is_number = all(isinstance(value, numbers.Real | Decimal | np.bool_) for value in values)
     if isinstance(plain.dtype, pd.CategoricalDtype) or not is_number:
-        example = f", such as {_offender(values)!r}" if values else ""
+        example = f", such as {offender(values)!r}" if values else ""
         raise ValueError(
             f"{what} must be numeric, but holds {column.dtype} values{example}. "
             f"Convert it with pandas.to_numeric{hint}."
@@ -163,9 +172,20 @@ def numeric_column(column: pd.Series, what: str, hint: str = "") -> Floats:
     return plain.to_numpy(float, na_value=np.nan)
 
 
+def _is_ready(values: Any) -> bool:
+    """Whether it probably needs no copy."""
+    if isinstance(values, pd.DataFrame):
+        return set(values.dtypes) <= {np.dtype(float)}
+    return isinstance(values, np.ndarray) and values.dtype == float and values.flags.forc
+
+
 def numeric_array(values: Any, name: str) -> Floats:
     """Floats of the same shape, with NaN where missing. Float64 input is not copied."""
     refuse_sparse(name, values)
+    shape: tuple[int, ...] = getattr(values, "shape", ())
+    if len(shape) == 2 and not _is_ready(values):
+        subject = f"A float copy of {name}, with {shape[0]:,} rows and {shape[1]:,} columns,"
+        limits.check_memory(shape[0] * shape[1], subject, "Use fewer rows or columns.")
     if isinstance(values, pd.DataFrame):
         if all(isinstance(kind, np.dtype) and kind.kind in "iufb" for kind in set(values.dtypes)):
             return values.to_numpy(float)

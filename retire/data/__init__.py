@@ -1,0 +1,1 @@
+"""Users' frames, arrays and formulas, as the checked arrays that a model holds."""

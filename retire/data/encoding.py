@@ -1,0 +1,117 @@
+"""How new data becomes a model's columns."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from retire import checks
+from retire._typing import Floats
+from retire.data.frames import check_unique, from_polars, numeric_array
+
+
+class Encoder(Protocol):
+    def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]:
+        """A row per row of `data`, NaN where an input is missing, and the index if it has one."""
+
+    def term_columns(self) -> dict[Hashable, list[int]]:
+        """The positions of each term's columns."""
+
+    def level_coding(self, term: Hashable) -> tuple[list[Any], Floats] | None:
+        """If the term is one categorical factor, its levels and each one's row of the design."""
+
+    def without_data(self) -> "Encoder": ...
+
+
+def require_columns(needed: Sequence[Hashable], present: Collection[Hashable]) -> None:
+    absent = [name for name in needed if name not in present]
+    if absent:
+        raise ValueError(f"The new data lacks the model's columns {checks.listing(absent)}.")
+
+
+@dataclass(frozen=True)
+class ArrayEncoder:
+    """For a model made from a matrix. `named` says that the user named its columns."""
+
+    names: list[Hashable]
+    named: bool
+
+    def term_columns(self) -> dict[Hashable, list[int]]:
+        return {name: [j] for j, name in enumerate(self.names)}
+
+    def level_coding(self, term: Hashable) -> None:
+        return None
+
+    def without_data(self) -> "ArrayEncoder":
+        return self
+
+    def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]:
+        data, p = from_polars(data), len(self.names)
+        if isinstance(data, dict):
+            data = pd.DataFrame({key: np.atleast_1d(value) for key, value in data.items()})
+        if isinstance(data, pd.Series):
+            is_row = p > 1 or (self.named and list(data.index) == self.names)
+            data = data.to_frame().T if is_row else data.to_frame(self.names[0])
+        if isinstance(data, pd.DataFrame) and self.named:
+            require_columns(self.names, data.columns)
+            data = data[self.names]
+            check_unique(data.columns, "exog")
+        matrix = numeric_array(data, "exog")
+        if matrix.ndim < 2:
+            matrix = matrix.reshape((-1, 1) if p == 1 else (1, -1))
+        if matrix.ndim != 2 or matrix.shape[1] != p:
+            raise ValueError(
+                f"exog has shape {matrix.shape}, but the model has {p} columns (with its constant, "
+                "if any)."
+            )
+        return matrix, data.index if isinstance(data, pd.DataFrame) else None
+
+
+def _name_of(data: Any) -> list[Hashable]:
+    return [data.name] if isinstance(data, pd.Series) else []
+
+
+@dataclass(frozen=True)
+class SubsetEncoder:
+    """Some `columns` of another encoder's. New data may suit that one, or hold just these."""
+
+    whole: Encoder
+    columns: list[int]
+    own: ArrayEncoder
+    terms: dict[Hashable, list[int]]
+
+    @classmethod
+    def of(cls, whole: Encoder, columns: Sequence[int], own: ArrayEncoder) -> "SubsetEncoder":
+        place = {column: j for j, column in enumerate(columns)}
+        terms = {
+            term: [place[j] for j in found if j in place]
+            for term, found in whole.term_columns().items()
+        }
+        return cls(whole, list(columns), own, {term: at for term, at in terms.items() if at})
+
+    def term_columns(self) -> dict[Hashable, list[int]]:
+        return self.terms
+
+    def level_coding(self, term: Hashable) -> tuple[list[Any], Floats] | None:
+        found = self.whole.level_coding(term)
+        return found and (found[0], found[1][:, self.columns])
+
+    def without_data(self) -> "SubsetEncoder":
+        return SubsetEncoder(self.whole.without_data(), self.columns, self.own, self.terms)
+
+    def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]:
+        labels = data.index if isinstance(data, pd.Series) else getattr(data, "columns", None)
+        labels = data if isinstance(data, Mapping) else labels
+        if labels is None or not self.own.named:
+            with suppress(ValueError, TypeError):
+                return self.own.matrix(data)
+        try:
+            matrix, index = self.whole.matrix(data)
+        except ValueError:
+            if labels is None or not set(self.own.names) <= {*labels, *_name_of(data)}:
+                raise
+            return self.own.matrix(data)
+        return matrix[:, self.columns], index

@@ -1,0 +1,232 @@
+"""From a formula and a frame to a `Dataset`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from retire import checks
+from retire._typing import Floats, Mask
+from retire.data.dataset import Dataset, check_weights, finalize, read_weights
+from retire.data.formula import cautions, syntax
+from retire.data.formula.coding import Coder
+from retire.data.formula.encoder import FormulaEncoder
+from retire.data.formula.engines import Engine, Patsy, Specimen, active_engine
+from retire.data.formula.evaluation import Values, evaluate, relearns
+from retire.data.formula.factors import (
+    Factor,
+    check_finite,
+    evaluate_all,
+    fingerprint,
+    level_codes,
+    observed_levels,
+)
+from retire.data.formula.inputs import Inputs
+from retire.data.formula.matrix import assemble
+from retire.data.formula.variables import NUMBERS, Sample
+from retire.data.frames import check_unique, numeric_column, polars_argument, to_frame
+from retire.data.rows import Rows, take
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    subset: Any,
+    drop_cols: Any,
+    weights: Any,
+    missing: str,
+    scope: Mapping[str, Any],
+) -> Dataset:
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
+    reserved = [weights] if isinstance(weights, str) else []
+    subset, weights = (
+        polars_argument(subset, data, "subset"),
+        polars_argument(weights, data, "weights"),
+    )
+    frame, matrices = to_frame(data, "data")
+    check_unique(frame.columns, "data")
+    rows = Rows(len(frame), frame.index, frame.copy(deep=False)).select(subset)
+    if rows.n_selected == 0:
+        raise ValueError(f"The data has no rows to fit{'' if subset is None else ' in subset'}.")
+    engine = active_engine()
+    inputs = Inputs(rows, matrices, scope, engine)
+    try:
+        parsed = syntax.parse(
+            formula, inputs.columns, engine, lambda atoms: {*inputs.columns_read(atoms), *reserved}
+        )
+    except RecursionError:
+        raise ValueError(f"The formula {formula[:80]!r} is nested too deeply.") from None
+    dataset = _build(formula, parsed, inputs, rows, read_weights(weights, rows), missing, engine)
+    return finalize(_without(dataset, drop_cols), missing)
+
+
+def _build(
+    formula: str,
+    parsed: syntax.Parsed,
+    inputs: Inputs,
+    rows: Rows,
+    weights: Floats | None,
+    missing: str,
+    engine: Engine,
+) -> Dataset:
+    used = list(dict.fromkeys(atom for term in parsed.right for atom in term.atoms))
+    _check_removals(parsed, set(used), inputs)
+    if len(parsed.left) != 1 or not parsed.left[0].atoms:
+        names = [":".join(parsed.atoms[j].name for j in term.atoms) or "1" for term in parsed.left]
+        raise ValueError(
+            f"The response must be one numeric column, not {checks.listing(names, 3)}."
+        )
+    n_right = len(used)
+    factors = [inputs.factor(parsed.atoms[j]) for j in (*used, *parsed.left[0].atoms)]
+    sample = inputs.sample(factors)
+    found = _evaluate(factors, n_right, sample, engine)
+    complete = _complete_rows(factors, found, weights, sample, missing)
+    for k, (factor, values) in enumerate(zip(factors, found, strict=True)):
+        factors[k], found[k] = _learn(factor, values, sample, complete, engine)
+        check_finite(factors[k], found[k], complete, sample)
+    if weights is not None:
+        check_weights(weights[complete], sample.frame.index[complete])
+    fitted = complete if weights is None else complete & (weights > 0)
+
+    specimens = []
+    for k in range(n_right):
+        factors[k], specimen = _with_levels(factors[k], found[k], fitted, engine)
+        specimens.append(specimen)
+    place = {atom: k for k, atom in enumerate(used)}
+    alone = {place[j]: str(parsed.atoms[j].column) for j in parsed.dotted if j in place}
+    coder = Coder(factors[:n_right], specimens, alone, engine)
+    terms = [
+        replace(term, atoms=tuple(map(place.__getitem__, term.atoms))) for term in parsed.right
+    ]
+    coded, names = coder.code(terms, int(complete.sum()))
+
+    columns, kept = [], complete.copy()
+    for factor, values in zip(coder.factors, found, strict=False):
+        if factor.levels is None:
+            columns.append(values.rows)
+        else:
+            columns.append(level_codes(factor, values, fitted, sample.frame.index))
+            kept &= columns[-1] >= 0  # a row of zero weight goes, if its level has no column
+    positions = None if kept.all() else np.flatnonzero(kept)
+    with np.errstate(over="ignore"):
+        exog = assemble(coded, [take(column, positions) for column in columns], int(kept.sum()))
+    needed = {name for factor in coder.factors for name in factor.variables}
+    variables = {name: each for name, each in sample.variables.items() if name in needed}
+    endog = parsed.left[0].scale * np.prod([v.numbers()[:, 0] for v in found[n_right:]], axis=0)
+    return Dataset(
+        endog=take(endog, positions),
+        exog=exog,
+        weights=None if weights is None else take(weights, positions),
+        endog_name=":".join(factor.name for factor in factors[n_right:]),
+        names=list(names),
+        rows=replace(rows, kept=positions),
+        encoder=FormulaEncoder(formula, engine.label, variables, coder.factors, coded),
+        n_dropped=int((~complete).sum()),
+    )
+
+
+def _check_removals(parsed: syntax.Parsed, used: set[int], inputs: Inputs) -> None:
+    """Under a dot, a misspelt removal would leave its column in the model."""
+    used = used | {atom for term in parsed.left for atom in term.atoms}
+    for position, atom in enumerate(parsed.atoms if parsed.dotted else ()):
+        if position not in used and atom.column is None and atom.is_name:
+            hint = checks.suggestion(atom.name, inputs.columns)
+            raise ValueError(f"The formula removes {atom.name!r}, which is not a column.{hint}")
+
+
+def _evaluate(
+    factors: Sequence[Factor], n_right: int, sample: Sample, engine: Engine
+) -> list[Values]:
+    for factor in factors[n_right:]:
+        if factor.column is not None and sample.variables[factor.column].kind not in (
+            *NUMBERS,
+            "matrix",
+            "frame",
+        ):
+            numeric_column(sample[factor.column], f"The response {factor.column!r}")
+    found = evaluate_all(factors, sample, engine)
+    for factor, values in zip(factors[n_right:], found[n_right:], strict=True):
+        labels = set(np.asarray(values.rows)[~values.missing]) if values.is_categorical else set()
+        is_numeric = all(isinstance(label, bool | np.bool_) for label in labels)
+        if not is_numeric or (not values.is_categorical and values.rows.shape[1] != 1):
+            has = "categories" if values.is_categorical else f"{values.rows.shape[1]} columns"
+            raise ValueError(
+                f"The response must be one numeric column, but {factor.name!r} gives {has}."
+            )
+    return found
+
+
+def _complete_rows(
+    factors: Sequence[Factor],
+    found: Sequence[Values],
+    weights: Floats | None,
+    sample: Sample,
+    missing: str,
+) -> Mask:
+    gaps = {factor.name: values.missing for factor, values in zip(factors, found, strict=True)}
+    if weights is not None:
+        gaps["the weights"] = np.isnan(weights)
+    gaps = {name: rows for name, rows in gaps.items() if rows.any()}
+    complete = ~np.logical_or.reduce([np.zeros(len(sample), dtype=bool), *gaps.values()])
+    if not complete.any():
+        counts = sorted(((int(rows.sum()), name) for name, rows in gaps.items()), reverse=True)
+        void = [name for count, name in counts if count == len(sample)]
+        if void:
+            cause = f"{checks.listing(void)} has only missing values. Leave it out of the formula"
+        else:
+            worst = ", ".join(f"{name!r} ({count})" for count, name in counts[:5])
+            cause = f"each has a missing value. Most are in {worst}. Leave some out of the formula"
+        raise ValueError(f"The data has no rows to fit, because {cause}.")
+    if gaps and missing != "drop":
+        raise ValueError(
+            f"There are missing values (NaN) in {checks.listing(gaps)}, in "
+            f"{checks.rows(sample.frame.index[~complete])}. Fill them, or pass missing='drop'."
+        )
+    return complete
+
+
+def _learn(
+    factor: Factor, values: Values, sample: Sample, complete: Mask, engine: Engine
+) -> tuple[Factor, Values]:
+    """The factor with the states of its transforms, and its final values."""
+    if factor.expression is None or values.trace is None:
+        return factor, values
+    cautions.check_evaluation(factor, values, sample)
+    # patsy's transforms cannot skip a gap, so they learn from the rows of the fit.
+    if values.trace.learnt_around_gaps and isinstance(engine, Patsy):
+        values = evaluate(factor.name, factor.expression, sample, learn_on=complete)
+    assert values.trace is not None
+    expression = replace(factor.expression, states=values.trace.states)
+    digest = fingerprint(factor, sample) if relearns(expression, sample, values) else None
+    return replace(factor, expression=expression, fingerprint=digest), values
+
+
+def _with_levels(
+    factor: Factor, values: Values, fitted: Mask, engine: Engine
+) -> tuple[Factor, Specimen]:
+    if not values.is_categorical:
+        width = values.rows.shape[1]
+        return factor if width == 1 else replace(factor, width=width), Specimen(
+            values.raw, None, width
+        )
+    levels, unfitted = observed_levels(values, fitted, engine)
+    cautions.check_levels(factor, values, levels, int(fitted.sum()))
+    return replace(factor, unfitted=tuple(unfitted)), Specimen(values.raw, levels, len(levels))
+
+
+def _without(dataset: Dataset, drop_cols: Any) -> Dataset:
+    check_unique(dataset.names, "The design")
+    dropped = (
+        [] if drop_cols is None else [drop_cols] if isinstance(drop_cols, str) else list(drop_cols)
+    )
+    unknown = [name for name in dropped if name not in dataset.names]
+    if unknown:
+        raise ValueError(
+            f"drop_cols has {checks.listing(unknown)}, but the formula's columns are "
+            f"{checks.listing(dataset.names)}."
+        )
+    if not dropped:
+        return dataset
+    return dataset.with_columns([j for j, name in enumerate(dataset.names) if name not in dropped])

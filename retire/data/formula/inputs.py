@@ -1,0 +1,121 @@
+"""Gathers a formula's variables, from the data and from the caller, on the model's rows."""
+
+import inspect
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retire import checks
+from retire.data.formula.engines import Engine
+from retire.data.formula.expression import resolve
+from retire.data.formula.factors import Factor
+from retire.data.formula.spelling import Atom
+from retire.data.formula.variables import Sample, Variable
+from retire.data.frames import is_polars
+from retire.data.rows import Rows, take
+
+
+def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
+    """The names that a formula may use. `from_formula` must call this directly."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if hasattr(eval_env, "namespace"):  # patsy's EvalEnvironment
+        return eval_env.namespace
+    depth = checks.count("eval_env", 0 if eval_env is None else eval_env, -1, 1000)
+    frame, scopes = inspect.currentframe(), []
+    for level in range(-2, depth + 1):
+        # patsy counts the caller as 0 and statsmodels as 1, so both readings are served.
+        if frame and level >= max(depth - 1, 0):
+            scopes.append(frame.f_locals)
+            module = frame.f_globals
+        frame = frame and frame.f_back
+    return ChainMap(*reversed(scopes), module) if scopes else {}
+
+
+class Inputs:
+    def __init__(
+        self, rows: Rows, matrices: Mapping[str, Any], scope: Mapping[str, Any], engine: Engine
+    ) -> None:
+        assert rows.frame is not None
+        self._rows, self._matrices, self._scope, self._engine = rows, matrices, scope, engine
+        self._frame = take(rows.frame, rows.selected)
+        self.columns = dict.fromkeys([*rows.frame.columns.tolist(), *matrices])
+        self._extras: dict[str, Any] = {}
+        self._outside: dict[str, Variable] = {}
+        self._factors: dict[str, Factor] = {}
+
+    def factor(self, atom: Atom) -> Factor:
+        if atom.column is not None:
+            return Factor(atom.name, atom.column)
+        if atom.identity not in self._factors:
+            expression = resolve(atom, self.columns, self._scope, self._engine, self._adopt)
+            if atom.code.isidentifier() and not expression.variables:
+                hint = checks.suggestion(atom.code, self.columns)
+                raise ValueError(
+                    f"The formula uses {atom.code!r}, which is not a column, nor a variable with a "
+                    f"value for each of the {self._rows.n_given} rows.{hint}"
+                )
+            is_variable = expression.source == "_v0"
+            self._factors[atom.identity] = (
+                Factor(atom.name, expression.variables[0])
+                if is_variable
+                else Factor(atom.name, None, expression)
+            )
+        return self._factors[atom.identity]
+
+    def columns_read(self, atoms: Iterable[Atom]) -> set[str]:
+        names = {name for atom in atoms for name in self.factor(atom).variables}
+        return names | {self._outside[name].alias or name for name in names & set(self._outside)}
+
+    def sample(self, factors: Iterable[Factor]) -> Sample:
+        """The rows, ready for these factors."""
+        kinds = {"i": "integer", "u": "integer", "f": "float"}
+        dtypes = dict(zip(self._frame.columns, self._frame.dtypes, strict=True))
+        variables = {}
+        for name in dict.fromkeys(name for factor in factors for name in factor.variables):
+            if name in self._matrices:
+                self._extras[name] = self._aligned(self._matrices[name], name)
+                variables[name] = Variable.describe(name, self._extras[name])
+            elif name in self._outside:
+                variables[name] = self._outside[name]
+            elif dtypes[name].kind in kinds:
+                variables[name] = Variable(name, kinds[dtypes[name].kind])
+            else:
+                variables[name] = Variable.describe(name, self._frame[name])
+        return Sample(self._frame, self._extras, variables, "the data")
+
+    def _adopt(self, value: Any, text: str | None, likely_column: str | None) -> str | None:
+        if text is None:
+            return "rows" if self._has_rows(value) else None
+        values = self._extras[text] = self._aligned(value, text)
+        variable = Variable.describe(text, values)
+        if likely_column in self._frame.columns and self._frame[likely_column].equals(values):
+            variable = replace(variable, alias=likely_column)
+        elif variable.kind == "frame" or not text.isidentifier():  # new data can hardly name these
+            stored = values if hasattr(values, "iloc") else pd.DataFrame(values, self._frame.index)
+            variable = replace(variable, values=stored.copy())
+        self._outside[text] = variable
+        return text
+
+    def _has_rows(self, value: Any) -> bool:
+        rows = self._rows
+        if isinstance(value, pd.Series | pd.DataFrame):
+            return len(value) == rows.n_given or bool(value.index.isin(self._frame.index).any())
+        if isinstance(value, list | range | pd.Index | pd.api.extensions.ExtensionArray):
+            return len(value) in (rows.n_given, rows.n_selected)
+        is_array = isinstance(value, np.ndarray) or (is_polars(value) and hasattr(value, "shape"))
+        return is_array and value.shape[:1] in ((rows.n_given,), (rows.n_selected,))
+
+    def _aligned(self, value: Any, name: str) -> Any:
+        index = self._frame.index
+        is_labelled = isinstance(value, pd.Series | pd.DataFrame)
+        if is_labelled and len(value) != self._rows.n_given and value.index.is_unique:
+            return value.reindex(index)  # as pandas' arithmetic would
+        aligned = self._rows.align(value, f"The variable {name!r}")
+        if aligned.ndim == 1:
+            return pd.Series(aligned).set_axis(index)
+        return aligned.set_axis(index) if is_labelled else aligned
