@@ -64,7 +64,10 @@ def _attempt(step, call):
             seen = [("error" if is_ours else "FAULT", _gist(error))]
     for warning in caught:
         # Our warnings point at the caller, which is this file.
-        is_sound = warning.filename == __file__ and warning.category is not ConvergenceWarning
+        is_sound = (
+            Path(warning.filename).name == "survey.py"
+            and warning.category is not ConvergenceWarning
+        )
         seen.append(("warning" if is_sound else "FAULT", _gist(warning.message)))
     seconds = time.process_time() - start
     rows = [{"step": step, "kind": kind, "text": text, "seconds": seconds} for kind, text in seen]

@@ -23,9 +23,9 @@ cdef double CLEAR_GAIN = 1.2  # of the bias over the outliers' drag, without whi
 cdef double MOST_CLIPPED = 0.2
 cdef Py_ssize_t FEW = 5
 # In a small sample two or three extreme rows can make up the whole bias, and they cannot show that
-# a tail is genuine. Below this many clipped rows, the bias must be as broad as four equal rows'.
+# a tail is genuine. Below this many clipped rows, the bias must be as broad as five equal rows'.
 cdef Py_ssize_t ENOUGH_ROWS = 10
-cdef double ENOUGH_BREADTH = 4
+cdef double ENOUGH_BREADTH = 5
 cdef int MAX_DOUBLINGS = 200
 cdef int HALVINGS = 34  # to ten digits
 

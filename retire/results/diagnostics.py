@@ -12,6 +12,7 @@ from retire.selection import Curve
 from retire.solvers.problem import Problem, Solution
 
 _MAX_DRAG = 2.0  # standard errors
+_MAX_LOOSE_BIAS = 3.0  # the same, for a bias that too few rows make up to act on it
 _MANY_OUTLIERS = 0.03  # of the rows
 _REMOTE = 100  # the ratio across a gap in the responses that sets a group apart
 
@@ -76,7 +77,9 @@ def _harm(problem: Problem, fit: Solution, cov_type: str | None) -> str | None:
     assert clipping is not None
     is_biased = clipping.is_firm and clipping.bias > HARMLESS_BIAS
     # Outliers on both sides cancel, yet widen the intervals, which only unpenalised fits have.
-    are_many = cov_type and clipping.n_outliers > max(_MANY_OUTLIERS * problem.n, FEW_ROWS)
+    are_many = clipping.n_outliers > max(_MANY_OUTLIERS * problem.n, FEW_ROWS)
+    are_many &= cov_type is not None or clipping.others_exact
+    outlying_share = clipping.n_outliers / problem.n
     # Under "auto", a bias remains only where outliers keep gamma from rising.
     holds_gamma = is_biased and problem.gamma == "auto" and clipping.n_outliers > 0
     if clipping.drag > _MAX_DRAG or are_many or holds_gamma:
@@ -87,9 +90,17 @@ def _harm(problem: Problem, fit: Solution, cov_type: str | None) -> str | None:
             "far from most rows. Fix or drop them if they are errors or codes for missing values. "
             "If they are genuine, use gamma=np.inf."
         )
+    if clipping.bias > _MAX_LOOSE_BIAS and not is_biased:
+        return (
+            f"clipping a few extreme rows at gamma={fit.gamma:.4g} moves the fit by about "
+            f"{clipping.bias:.1f} standard errors. So few cannot show whether they are a tail or "
+            "errors: see the result's sensitivity(), and check its largest residuals."
+        )
     if is_biased:
         effect = f"and the fit lies about {clipping.bias:.1f} standard errors from the expectile"
-    elif clipping.clipped_share > max(MAX_CLIPPED_SHARE, (FEW_ROWS + 0.5) / problem.n):
+    elif clipping.clipped_share - outlying_share > max(
+        MAX_CLIPPED_SHARE, (FEW_ROWS + 0.5) / problem.n
+    ):
         effect = "so the slopes are no longer the expectile's"
     else:
         return None
@@ -109,12 +120,14 @@ def _is_remote(problem: Problem, fit: Solution) -> bool:
 
 
 def _outlier_harm(clipping: Clipping, gamma: float) -> str:
-    count = clipping.n_outliers
+    count, shift = clipping.n_outliers, max(clipping.drag, clipping.bias)
+    effect = f", though clipped at gamma={gamma:.4g}, can drag the fit by about {shift:.1f} "
+    effect = (
+        " lie off an otherwise exact fit" if clipping.others_exact else effect + "standard errors"
+    )
     return (
-        f"{count} gross outlier{'s' * (count > 1)}, though clipped at gamma={gamma:.4g}, can drag "
-        f"the fit by about {max(clipping.drag, clipping.bias):.1f} standard errors. The result's "
-        "`outliers` lists the rows: fix or drop those that are errors. If they are genuine, use "
-        "gamma=np.inf."
+        f"{count} gross outlier{'s' * (count > 1)}{effect}. The result's `outliers` lists the rows: "
+        "fix or drop those that are errors. If they are genuine, use gamma=np.inf."
     )
 
 

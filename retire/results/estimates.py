@@ -145,7 +145,8 @@ def estimate(
         inner = sandwich.covariance(basis, problem.shares, fits, spec)
     transform = linalg.block_diag(*[basis.transform] * len(fits)) if fits[1:] else basis.transform
     joint = transform @ inner @ transform.T
-    if (np.diag(joint) < 0).any():
+    # The other kinds are sums of squares, which only rounding can make negative.
+    if (spec.groups[1:] or spec.lag_weights is not None) and (np.diag(joint) < 0).any():
         remedy = "more clusters, or one way" if spec.groups else "the Bartlett kernel"
         checks.warn(
             f"cov_type={spec.cov_type!r} gave a negative variance, so the covariance's negative "

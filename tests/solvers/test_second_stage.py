@@ -196,6 +196,7 @@ def test_no_message_advises_the_option_in_use(gamma):
 def test_two_extreme_rows_in_a_small_sample_do_not_raise_gamma():
     exog, endog = reference.sample(400, df=50)
     endog[:2] += 18, 20
-    auto, resistant = (RetireModel(endog, exog, 0.8, rule).fit() for rule in ("auto", "resistant"))
+    with pytest.warns(ClippingWarning, match="a few extreme rows.*sensitivity"):
+        auto, resistant = (RetireModel(endog, exog, 0.8, g).fit() for g in ("auto", "resistant"))
     assert (auto.gamma, auto.n_outliers) == (resistant.gamma, 0)
-    assert auto.clipping_bias > 2
+    assert auto.clipping_bias > 3
