@@ -25,7 +25,6 @@ from retire.results.path import RegularizationPath
 from retire.results.prediction import PredictionResults
 from retire.results.process import ExpectileProcess
 from retire.results.regularized import RefitResults, RegularizedResults
-from retire.storage import format1 as _format1
 from retire.storage.files import load
 
 __all__ = [
@@ -46,7 +45,6 @@ __all__ = [
     "table",
 ]
 
-_format1.install()
 _smf.retire = RetireModel.from_formula
 
 

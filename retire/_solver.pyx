@@ -24,9 +24,13 @@ from retire._kernel.tail cimport assess
 import numpy as np
 
 cdef double WORK_BETWEEN_SIGNALS = 1e7  # entries of the design visited
-cdef int MAX_GUESSES = 10
-cdef int MAX_POLISHES = 4
-cdef int STEPS_BETWEEN_RESETS = 50
+cdef int MAX_GUESSES = 10  # more unconverged steps than this are not settling gamma
+cdef int MAX_POLISHES = 4  # steps below the rounding floor
+cdef int STEPS_BETWEEN_RESETS = 50  # of the residuals, which collect each step's rounding
+cdef double MAX_DRIFT = 100  # the rounding that residuals may carry, over that of fresh ones
+cdef double ROW_PASSES = 20  # the work of a step besides its columns, in columns
+cdef double STEADY = 0.7  # the least ratio of one gamma to the last that is worth repeating
+cdef Py_ssize_t ALWAYS_FACTORED = 500  # columns; past that and 1.25 n, conjugate gradients win
 # Past either bound, a small KKT residual no longer implies a nearly optimal fit.
 cdef double WEAK_CURVATURE = 1e-7
 cdef double LOOSE_SHARE = 0.01  # of a zero coefficient's l1 weight
@@ -56,7 +60,8 @@ cdef class Solver:
             raise ValueError("response and weights need one value per row")
         self.point = Iterate(columns, response, weights, kind, tau, gamma)
         self.screen = Screen(self.point)
-        self.newton = ActiveSetNewton(self.point, min(columns.p, max(5 * columns.n // 4, 500)))
+        max_factored = min(columns.p, max(5 * columns.n // 4, ALWAYS_FACTORED))
+        self.newton = ActiveSetNewton(self.point, max_factored)
         if self.newton.max_size < columns.p:
             self.conjugate = ConjugateNewton(self.point)
         self.rule, self.sweeps_per_newton = rule, sweeps_per_newton
@@ -159,7 +164,7 @@ cdef class Solver:
         """Iterate for a short while, and return whether the end is reached."""
         cdef double work = 0
         while work < WORK_BETWEEN_SIGNALS:
-            work += self.point.n * (self.point.n_working + 20.0)
+            work += self.point.n * (self.point.n_working + ROW_PASSES)
             self.measure()
             if self.worst > self.threshold() or self.needs_polish():
                 if self.n_iter >= self.maxiter:
@@ -224,7 +229,7 @@ cdef class Solver:
                 self.point.loss.gamma, self.target(), self.rounding()
             )
         # Residuals are updated, so they keep the rounding of the largest coefficients seen.
-        if self.n_iter % STEPS_BETWEEN_RESETS == 0 or self.drift > 100 * self.rounding():
+        if self.n_iter % STEPS_BETWEEN_RESETS == 0 or self.drift > MAX_DRIFT * self.rounding():
             self.point.reset_resid()
             self.drift = 0
         return 0
@@ -232,7 +237,7 @@ cdef class Solver:
     cdef void extrapolate_gamma(self) noexcept nogil:
         """Along a path gamma drifts steadily, so repeat its last move where that was moderate."""
         cdef double gamma = self.point.loss.gamma
-        if self.rule is not None and 0.7 * self.last_start < gamma < self.last_start:
+        if self.rule is not None and STEADY * self.last_start < gamma < self.last_start:
             self.point.loss.gamma = max(gamma * gamma / self.last_start, self.rule.floor)
         self.last_start = gamma if self.has_solved else 0
         self.has_solved = True

@@ -1,4 +1,6 @@
-"""Array types used in annotations."""
+"""Types used in annotations."""
+
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,3 +8,19 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+
+# Options. The modules that check them read their values from here.
+LossName = Literal["huber", "pseudo_huber", "log_cosh", "smooth_huber3", "smooth_huber4"]
+GammaRuleName = Literal["auto", "resistant", "mad"]
+PenaltyName = Literal["scad", "l1", "mcp", "capped_l1"]
+Method = Literal["newton", "bfgs", "sncd"]
+CovType = Literal["bahadur", "HC0", "HC1", "HC2", "HC3", "jackknife", "cluster", "HAC"]
+Missing = Literal["none", "drop", "raise"]
+Collinear = Literal["raise", "drop"]
+Criterion = Literal["robust", "expectile"]
+SelectionRule = Literal["min", "1se"]
+InformationCriterion = Literal["aic", "bic", "hbic"]
+Interval = Literal["percentile", "pivotal", "normal"]
+Cells = Literal["ci", "se", "coef"]
+SimulationModel = Literal["homoscedastic", "quantile", "expectile"]
+Noise = Literal["normal", "t"]

@@ -5,16 +5,19 @@ The rules run in `_kernel/rule.pyx`, and `_kernel/tail.pyx` judges their clippin
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from retire import checks
 from retire._kernel.rule import GammaRule
-from retire._typing import Floats
+from retire._kernel.tail import assess_tail
+from retire._typing import Floats, GammaRuleName
+from retire.losses import Loss
 
-RULES = ("auto", "resistant", "mad")
+RULES = get_args(GammaRuleName)
 EPSILON = float(np.finfo(float).eps)
+_TIE_SHARE = 0.25  # from which one value can sway a median absolute deviation
 _COLLAPSE = 1e-12  # of the response's spread
 
 
@@ -50,6 +53,10 @@ class Clipping:
     is_firm: bool = False
     others_exact: bool = False
 
+    @classmethod
+    def of(cls, loss: Loss, gamma: float, resid: Floats, shares: Floats) -> "Clipping":
+        return cls(**assess_tail(loss.kind_at(gamma), loss.tau, gamma, resid, shares))
+
 
 class ResponseProfile:
     """The centre, spread and ties of a response, all immune to outliers."""
@@ -73,7 +80,7 @@ class ResponseProfile:
     def tie(self, tau: float) -> float | None:
         """The value, if any, that holds more than a quarter of the rows."""
         largest = self._shares.max()
-        if largest <= 0.25 * (1 + 1e-12):
+        if largest <= _TIE_SHARE * (1 + 1e-12):
             return None
         rivals = self._values[self._shares >= largest * (1 - 1e-12)]
         # Among equals, the one farthest from the tail studied: (y, tau) then mirrors (-y, 1 - tau).

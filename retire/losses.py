@@ -1,14 +1,15 @@
 """The asymmetric robust loss L(u) = |tau - 1(u < 0)| * gamma^2 * l(u / gamma)."""
 
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
 from retire._kernel.loss import derivative
-from retire._typing import Floats
+from retire._typing import Floats, LossName
 
-# The kernel knows each by its position here.
-LOSSES = ("huber", "pseudo_huber", "log_cosh", "smooth_huber3", "smooth_huber4")
+# The kernel knows each by its position.
+LOSSES = get_args(LossName)
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,11 @@ class Loss:
     @property
     def kind(self) -> int:
         return LOSSES.index(self.name)
+
+    @property
+    def usual_curvature(self) -> float:
+        """At a solution most rows lie on the side with the smaller weight."""
+        return min(self.tau, 1 - self.tau)
 
     def kind_at(self, gamma: float) -> int:
         """At an infinite gamma every loss is Huber's, which is the fastest."""

@@ -1,54 +1,72 @@
 """RetireModel: checks arguments, calls a solver, and wraps the answer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar, NoReturn, cast, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
+from statsmodels.base.data import ModelData
+from statsmodels.base.model import Model
 
 from retire import checks, limits, options, selection
-from retire._typing import Floats
-from retire.base import ModelBase
-from retire.data import dataset
+from retire._typing import (
+    Collinear,
+    CovType,
+    Criterion,
+    Floats,
+    GammaRuleName,
+    LossName,
+    Method,
+    Missing,
+    SelectionRule,
+)
+from retire.data import arrays
+from retire.data.dataset import Dataset
 from retire.data.formula import build, inputs
 from retire.data.frames import numeric_array
+from retire.data.statsmodels_data import model_data, read_only
+from retire.data.types import Frame, PerColumn, PerRow, Seed
+from retire.design.interface import Design, project
+from retire.design.problem import Problem
 from retire.gamma import check_gamma
+from retire.keywords import FitOptions, PenaltyOptions, Unpack
 from retire.losses import LOSSES, Loss
 from retire.parallel import progress
 from retire.penalties import Penalty
 from retire.results import diagnostics
+from retire.results.checked import checked_design, checked_estimate
 from retire.results.cv import CrossValidation
-from retire.results.estimates import checked_basis, checked_estimate
-from retire.results.fit import RetireResults, wrap
+from retire.results.fit import NO_LIKELIHOOD, RetireResults, wrap
 from retire.results.path import RegularizationPath
 from retire.results.process import ExpectileProcess
 from retire.results.regularized import RefitResults, RegularizedResults
 from retire.solvers import unpenalized
-from retire.solvers.basis import Basis, redundant_columns
 from retire.solvers.grid import DEFAULT_N_ALPHAS
 from retire.solvers.path import PathSolver, PenalizedSolution, fit_at
-from retire.solvers.problem import Problem
-
-_FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "start_params", "maxiter", "tol", "use_t")
+from retire.storage.files import Restorable
 
 _JOINT_COPIES = 4  # matrices of its size that the sandwich holds at once
 
-Settings = tuple[Loss, float | str, bool | None]
-
 
 def _settings(
-    tau: Any, gamma: Any, loss: Any, missing: Any, hasconst: Any, collinear: Any
-) -> Settings:
-    checks.choice("collinear", collinear, ("raise", "drop"))
-    checks.choice("missing", missing, dataset.MISSING)
-    return (
-        Loss(checks.choice("loss", loss, LOSSES), checks.number("tau", tau, 0, 1)),
-        check_gamma(gamma),
-        None if hasconst is None else checks.flag("hasconst", hasconst),
+    tau: Any, gamma: Any, loss: Any, missing: Any, collinear: Any
+) -> tuple[Loss, float | str]:
+    checks.choice("collinear", collinear, get_args(Collinear))
+    checks.choice("missing", missing, get_args(Missing))
+    return Loss(checks.choice("loss", loss, LOSSES), checks.number("tau", tau, 0, 1)), check_gamma(
+        gamma
     )
 
 
-class RetireModel(ModelBase):
+def _finished(dataset: Dataset, loss: Loss, hasconst: Any, collinear: str) -> Dataset:
+    if hasconst is not None:
+        dataset = replace(dataset, hasconst=checks.flag("hasconst", hasconst))
+    return dataset.without_collinear(loss) if collinear == "drop" else dataset
+
+
+class RetireModel(Restorable, Model, tag="model"):
     """Robust expectile regression.
 
     A fit minimises the mean of ``L(y - x'b)``, where
@@ -87,56 +105,46 @@ class RetireModel(ModelBase):
     Dimensions".
     """
 
+    _saved: ClassVar = {"dataset": "_dataset", "loss": "_loss", "gamma": "_gamma"}
+    _derived: ClassVar = ("data",)
+    _data_attr: ClassVar[list[str]] = []  # statsmodels' list of what its remove_data deletes
+
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: ArrayLike,
+        exog: ArrayLike,
         tau: float = 0.5,
-        gamma: float | str = "auto",
-        loss: str = "huber",
-        weights: Any = None,
-        missing: str = "none",
+        gamma: float | GammaRuleName = "auto",
+        loss: LossName = "huber",
+        weights: PerRow | None = None,
+        missing: Missing = "none",
         hasconst: bool | None = None,
         *,
-        collinear: str = "raise",
+        collinear: Collinear = "raise",
         formula: str | None = None,
     ) -> None:
-        settings = _settings(tau, gamma, loss, missing, hasconst, collinear)
-        data = dataset.from_arrays(endog, exog, weights, missing)
-        self._set_up(self._independent(data, settings) if collinear == "drop" else data, *settings)
+        self._loss, self._gamma = _settings(tau, gamma, loss, missing, collinear)
+        dataset = arrays.from_arrays(endog, exog, weights, missing)
+        self._dataset = _finished(dataset, self._loss, hasconst, collinear)
         if formula is not None:
             self.data.formula = formula
-
-    @classmethod
-    def _independent(cls, data: dataset.Dataset, settings: Settings) -> dataset.Dataset:
-        """The data without its redundant columns."""
-        whole = object.__new__(cls)
-        whole._set_up(data, *settings)
-        redundant = redundant_columns(whole._problem())
-        kept = np.delete(np.arange(len(data.names)), redundant).tolist()
-        if not kept:
-            raise ValueError(
-                f"The model has no columns, as {checks.listing(data.names)} is all zeros."
-            )
-        names = tuple(data.names[j] for j in redundant)
-        return replace(data.with_columns(kept), collinear=names) if redundant else data
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Frame,
         subset: Any = None,
         drop_cols: Sequence[str] | None = None,
         tau: float = 0.5,
-        gamma: float | str = "auto",
-        loss: str = "huber",
-        weights: Any = None,
-        missing: str = "drop",
+        gamma: float | GammaRuleName = "auto",
+        loss: LossName = "huber",
+        weights: PerRow | None = None,
+        missing: Missing = "drop",
         hasconst: bool | None = None,
         eval_env: Any = None,
         *,
-        collinear: str = "raise",
+        collinear: Collinear = "raise",
     ) -> "RetireModel":
         """Make a model from a formula. This is also ``smf.retire``.
 
@@ -163,21 +171,133 @@ class RetireModel(ModelBase):
         -------
         RetireModel
         """
-        settings = _settings(tau, gamma, loss, missing, hasconst, collinear)
+        checked_loss, rule = _settings(tau, gamma, loss, missing, collinear)
         scope = inputs.caller_namespace(eval_env)
-        built = build.from_formula(formula, data, subset, drop_cols, weights, missing, scope)
-        model = object.__new__(cls)
-        model._set_up(
-            cls._independent(built, settings) if collinear == "drop" else built, *settings
+        dataset = build.from_formula(formula, data, subset, drop_cols, weights, missing, scope)
+        return cls._of(_finished(dataset, checked_loss, hasconst, collinear), checked_loss, rule)
+
+    @classmethod
+    def _of(cls, dataset: Dataset, loss: Loss, gamma: float | str) -> "RetireModel":
+        return cls._from_state({"dataset": dataset, "loss": loss, "gamma": gamma, "subclass": cls})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("endog", "exog", "weights", "tau", "gamma", "loss", "formula"):
+            raise AttributeError(
+                f"A model's {name} cannot be assigned, since its fits share it. Make a new model."
+            )
+        super().__setattr__(name, value)
+
+    @property
+    def dataset(self) -> Dataset:
+        """The checked arrays, their names, and how new data becomes such columns."""
+        return self._dataset
+
+    @cached_property
+    def data(self) -> ModelData:
+        """The same in statsmodels' form."""
+        return model_data(self._dataset)
+
+    @property
+    def endog(self) -> Floats | None:
+        """The response, read-only. None once the data is removed."""
+        return read_only(self._dataset.endog) if self._dataset.has_rows else None
+
+    @property
+    def exog(self) -> Floats | None:
+        """The design matrix, read-only. None once the data is removed."""
+        return read_only(self._dataset.exog) if self._dataset.has_rows else None
+
+    @property
+    def weights(self) -> Floats | None:
+        """The sampling weights of the model's rows."""
+        return None if self._dataset.weights is None else read_only(self._dataset.weights)
+
+    @property
+    def formula(self) -> str:
+        """The formula as given. A model made from arrays has no such attribute."""
+        if self._dataset.encoder.formula_encoder is None:
+            raise AttributeError("This model was made from arrays, so it has no formula.")
+        return self._dataset.encoder.formula_encoder.formula
+
+    @property
+    def tau(self) -> float:
+        """The expectile level."""
+        return self._loss.tau
+
+    @property
+    def gamma(self) -> float | GammaRuleName:
+        """The number or rule as given. A fit's ``gamma`` is the number that it used."""
+        return cast(float | GammaRuleName, self._gamma)
+
+    @property
+    def loss(self) -> LossName:
+        """The name of the loss."""
+        return cast(LossName, self._loss.name)
+
+    @property
+    def hasconst(self) -> bool | None:
+        """The argument as given."""
+        return self._dataset.hasconst
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows with a positive weight."""
+        return self._dataset.nobs
+
+    @property
+    def k_constant(self) -> int:
+        """1 if a column is constant, or columns combine to one, as a full set of dummies does."""
+        return self._dataset.k_constant
+
+    @k_constant.setter
+    def k_constant(self, value: int) -> None:
+        self._dataset = replace(self._dataset, known_constant=(self._dataset.constant, value))
+
+    @property
+    def df_model(self) -> int:
+        """The number of columns, without the constant."""
+        return len(self._dataset.names) - self.k_constant
+
+    @property
+    def df_resid(self) -> int:
+        """The rows minus the columns."""
+        return self.nobs - len(self._dataset.names)
+
+    @property
+    def collinear_columns(self) -> list[Hashable]:
+        """The columns that ``collinear="drop"`` dropped."""
+        return list(self._dataset.collinear)
+
+    @property
+    def _init_keys(self) -> list[str]:
+        """What statsmodels passes to rebuild a model."""
+        return ["tau", "gamma", "loss", "weights", "hasconst"] + ["formula"] * hasattr(
+            self, "formula"
         )
-        return model
+
+    def problem(self) -> Problem:
+        """The sample and the loss, as the solvers take them."""
+        return self._dataset.problem(self._loss, self._gamma)
+
+    def without_data(self) -> "RetireModel":
+        """A sibling with no rows, which still predicts."""
+        return self._of(self._dataset.without_data(), self._loss, self._gamma)
+
+    def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Floats:
+        """Return ``exog @ params`` for a design matrix, by default the model's own."""
+        matrix = self.problem().exog if exog is None else np.asarray(exog, dtype=float)
+        return matrix @ np.asarray(params, dtype=float)
+
+    def get_distribution(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available. In ``Mediation`` this can model the outcome, but not the mediator."""
+        raise NotImplementedError(NO_LIKELIHOOD)
 
     def fit(
         self,
-        method: str = "newton",
-        cov_type: str = "bahadur",
+        method: Method = "newton",
+        cov_type: CovType = "bahadur",
         cov_kwds: Mapping[str, Any] | None = None,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         maxiter: int | None = None,
         tol: float = unpenalized.DEFAULT_TOL,
         use_t: bool | None = None,
@@ -222,7 +342,9 @@ class RetireModel(ModelBase):
         arguments = method, cov_type, cov_kwds, start_params, maxiter, tol, use_t
         return self._fit_levels([self.tau], *arguments)[0][0]
 
-    def fit_expectiles(self, taus: Sequence[float], **fit_options: Any) -> ExpectileProcess:
+    def fit_expectiles(
+        self, taus: Sequence[float], **fit_options: Unpack[FitOptions]
+    ) -> ExpectileProcess:
         """Fit several levels, with their joint covariance.
 
         Parameters
@@ -236,51 +358,52 @@ class RetireModel(ModelBase):
         -------
         ExpectileProcess
         """
-        checks.keywords("fit_expectiles", fit_options, _FIT_OPTIONS)
+        checks.keywords("fit_expectiles", fit_options, FitOptions.__annotations__)
         levels = options.taus(taus)
         size = len(levels) * len(self._dataset.names)
         subject = f"The joint covariance of {len(levels):,} taus, with {size:,} coefficients,"
         limits.check_memory(_JOINT_COPIES * size**2, subject, "Fit fewer taus at a time.")
-        fits, cov, basis = self._fit_levels(levels, **fit_options)
-        problem = self._problem()
-        least_squares = basis.params(problem, basis.project(problem.response, problem.shares))
+        fits, cov, design = self._fit_levels(levels, **fit_options)
+        least_squares = design.params(project(design, design.response))
         return ExpectileProcess(self, fits, cov, least_squares)
 
     def _fit_levels(
         self,
         taus: Sequence[float],
-        method: str = "newton",
-        cov_type: str = "bahadur",
+        method: Method = "newton",
+        cov_type: CovType = "bahadur",
         cov_kwds: Mapping[str, Any] | None = None,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
         use_t: bool | None = None,
-    ) -> tuple[list[RetireResults], Floats, Basis]:
-        problem = self._problem()
+    ) -> tuple[list[RetireResults], Floats, Design]:
+        problem = self.problem()
         checks.choice("method", method, unpenalized.METHODS)
         stopping = options.stopping(
             tol, maxiter, unpenalized.DEFAULT_TOL, unpenalized.METHODS[method]
         )
         use_t = None if use_t is None else checks.flag("use_t", use_t)
         spec = options.covariance(cov_type, cov_kwds, self._dataset, problem)
-        basis = checked_basis(problem, self._dataset, orthonormal=method == "sncd")
-        start = None if start_params is None else basis.coef(problem, self._start(start_params))
+        design = checked_design(problem, self._dataset, orthonormal=method == "sncd")
+        start = None if start_params is None else design.coef(self._start(start_params))
 
-        fits = unpenalized.solve_levels(problem, basis, taus, method, stopping, start)
+        fits = unpenalized.solve_levels(problem, design, taus, method, stopping, start)
         for fit in fits:
             level = problem.at_level(fit.loss.tau)
             diagnostics.check_convergence(level, [fit.solution], f"The fit at tau={fit.loss.tau:g}")
             diagnostics.check_clipping(level, [fit.solution], spec.cov_type)
-        found = checked_estimate(self._dataset, problem, basis, fits, spec)
+        found = checked_estimate(self._dataset, design, fits, spec)
         results = [
             wrap(RetireResults(self._at(fit.loss.tau), fit, covariance, method, use_t))
             for fit, covariance in zip(fits, found.covariances, strict=True)
         ]
-        return results, found.joint, basis
+        return results, found.joint, design
 
     def _at(self, tau: float) -> "RetireModel":
-        return self if tau == self.tau else self._derive(tau=tau)
+        return (
+            self if tau == self.tau else self._of(self._dataset, Loss(self.loss, tau), self._gamma)
+        )
 
     def _start(self, start_params: Any) -> Floats:
         names = self._dataset.names
@@ -292,7 +415,10 @@ class RetireModel(ModelBase):
         return start
 
     def fit_regularized(
-        self, alpha: Any, refit: bool = False, **penalty_options: Any
+        self,
+        alpha: float | PerColumn,
+        refit: bool = False,
+        **penalty_options: Unpack[PenaltyOptions],
     ) -> RegularizedResults:
         """Fit with a penalty. The constant is never penalised, even one that dummies span.
 
@@ -331,12 +457,12 @@ class RetireModel(ModelBase):
         """
         penalty, stopping = options.penalty("fit_regularized", penalty_options, self._dataset)
         checks.flag("refit", refit)
-        if isinstance(alpha, Mapping) or np.ndim(alpha) > 0:
+        if isinstance(alpha, Mapping) or np.ndim(cast(Any, alpha)) > 0:
             levels, level = options.per_column("alpha", alpha, self._dataset, None), 1.0
             penalty = replace(penalty, weights=penalty.weights * levels)
         else:
             levels, level = None, checks.number("alpha", alpha, 0, closed=True)
-        problem = self._problem()
+        problem = self.problem()
         solution = fit_at(problem, penalty, stopping, level)
         diagnostics.check_convergence(problem, [solution], "The penalised fit")
         return self._regularized(problem, solution, penalty, refit, alpha_by_column=levels)
@@ -350,8 +476,8 @@ class RetireModel(ModelBase):
         **extra: Any,
     ) -> RegularizedResults:
         selected = np.flatnonzero(solution.params)
-        if refit and self._constant >= 0:
-            selected = np.union1d(selected, [self._constant])
+        if refit and problem.constant >= 0:
+            selected = np.union1d(selected, [problem.constant])
         if not refit:
             diagnostics.check_clipping(problem, [solution])
             return RegularizedResults(self, solution, penalty, **extra)
@@ -360,15 +486,17 @@ class RetireModel(ModelBase):
                 f"refit=True needs fewer selected terms ({len(selected)}) than rows ({self.nobs}). "
                 "Use a larger alpha."
             )
-        refitted = self._with_columns(selected).fit() if len(selected) else None
+        narrow = self._dataset.with_columns(selected.tolist())
+        narrow = replace(narrow, hasconst=False if self.hasconst is False else None)
+        refitted = self._of(narrow, self._loss, self._gamma).fit() if len(selected) else None
         return RefitResults(self, solution, penalty, selected, refitted, **extra)
 
     def fit_path(
         self,
-        alphas: Any = None,
+        alphas: ArrayLike | None = None,
         n_alphas: int = DEFAULT_N_ALPHAS,
         alpha_min_ratio: float | None = None,
-        **penalty_options: Any,
+        **penalty_options: Unpack[PenaltyOptions],
     ) -> RegularizationPath:
         """Fit a descending sequence of alphas, each equal to :meth:`fit_regularized` there.
 
@@ -391,7 +519,7 @@ class RetireModel(ModelBase):
         """
         penalty, stopping = options.penalty("fit_path", penalty_options, self._dataset)
         given, n_alphas, ratio = options.grid(alphas, n_alphas, alpha_min_ratio, penalty)
-        problem = self._problem()
+        problem = self.problem()
         solver = PathSolver(problem, penalty, stopping)
         grid = solver.default_grid(n_alphas, ratio) if given is None else given
         solutions = []
@@ -406,17 +534,17 @@ class RetireModel(ModelBase):
     def fit_cv(
         self,
         cv: Any = 10,
-        criterion: str = "robust",
-        rule: str = "min",
+        criterion: Criterion = "robust",
+        rule: SelectionRule = "min",
         n_jobs: int | None = None,
-        random_state: Any = 0,
+        random_state: Seed = 0,
         *,
-        groups: Any = None,
+        groups: PerRow | None = None,
         refit: bool = False,
-        alphas: Any = None,
+        alphas: ArrayLike | None = None,
         n_alphas: int = DEFAULT_N_ALPHAS,
         alpha_min_ratio: float | None = None,
-        **penalty_options: Any,
+        **penalty_options: Unpack[PenaltyOptions],
     ) -> RegularizedResults:
         """Choose alpha by cross-validation, and fit all rows there.
 
@@ -453,7 +581,7 @@ class RetireModel(ModelBase):
         checks.choice("rule", rule, selection.RULES)
         checks.flag("refit", refit)
         given, n_alphas, ratio = options.grid(alphas, n_alphas, alpha_min_ratio, penalty)
-        problem = self._problem()
+        problem = self.problem()
         splits = options.splits(cv, groups, random_state, self._dataset, problem)
         if rule == "1se" and len(splits) < 2:
             raise ValueError("rule='1se' needs at least two folds, but cv gave one.")

@@ -14,12 +14,13 @@ from retire import checks, limits
 from retire._typing import Floats, Indices
 from retire.data.dataset import Dataset
 from retire.data.frames import from_polars, numeric_array
+from retire.design.problem import Problem
 from retire.inference.bootstrap import Multipliers
 from retire.inference.sandwich import COV_TYPES, CovarianceSpec
 from retire.penalties import PENALTIES, Penalty, check_concavity
 from retire.selection import Split
 from retire.solvers import path
-from retire.solvers.problem import Problem, Stopping
+from retire.solvers.solution import Stopping
 
 PENALTY_OPTIONS = {
     "penalty": "scad",
@@ -162,7 +163,7 @@ def _labels_in_use(argument: str, values: Any, data: Dataset, problem: Problem) 
     labels = aligned if problem.rows is None else aligned.iloc[problem.rows]
     missing = np.flatnonzero(labels.isna().any(axis=1))
     if len(missing):
-        rows = checks.rows(data.rows.labels_at(problem.positions(missing)))
+        rows = checks.rows(data.labels_at(missing))
         raise ValueError(f"{argument} has missing labels in {rows}. Fill them, or drop those rows.")
     return labels
 

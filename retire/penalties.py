@@ -1,12 +1,13 @@
 """Penalties and their options. Their derivatives run in `_reweight.pyx`."""
 
 from dataclasses import dataclass
+from typing import get_args
 
 from retire import checks
-from retire._typing import Floats
+from retire._typing import Floats, PenaltyName
 
-# The kernel knows each by its position here.
-PENALTIES = ("scad", "l1", "mcp", "capped_l1")
+# The kernel knows each by its position.
+PENALTIES = get_args(PenaltyName)
 # name: (default, the bound that it must exceed)
 _CONCAVITY = {"scad": (3.7, 2.0), "mcp": (3.0, 1.0), "capped_l1": (3.0, 0.0)}
 

@@ -8,18 +8,22 @@ import math
 import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
-from retire._typing import Floats, Indices
+from retire._typing import Criterion, Floats, Indices, InformationCriterion, SelectionRule
+from retire.design.problem import Problem, row_blocks
 from retire.parallel import Run, run_jobs
 from retire.penalties import Penalty
 from retire.solvers.path import PathSolver, PenalizedSolution
-from retire.solvers.problem import Problem, Stopping, row_blocks
+from retire.solvers.solution import Stopping
 
-CRITERIA = ("robust", "expectile")
-RULES = ("min", "1se")
-INFORMATION_CRITERIA = ("aic", "bic", "hbic")
+CRITERIA = get_args(Criterion)
+RULES = get_args(SelectionRule)
+INFORMATION_CRITERIA = get_args(InformationCriterion)
+_PLATEAU = 1e-13  # of the least loss: rounding
+_EXACT = 1e-12  # of the response's spread: residuals below it keep the logarithm finite
 
 Split = tuple[Indices | None, Indices]  # (train, test), with None for all but the test rows
 
@@ -38,7 +42,7 @@ class Curve:
     def index(self, rule: str) -> int:
         best = int(np.argmin(self.mean))
         # SCAD's curve has plateaus, on which rounding should not pick a smaller alpha.
-        slack = self.std_error[best] if rule == "1se" else 1e-13 * self.mean[best]
+        slack = self.std_error[best] if rule == "1se" else _PLATEAU * self.mean[best]
         return int(np.argmax(self.mean <= self.mean[best] + slack))
 
 
@@ -133,7 +137,7 @@ def information_criterion(problem: Problem, path: Sequence[PenalizedSolution], n
         # Uncapped, one gross outlier adds a constant inside the logarithm that hides every gain.
         cap = gamma if isinstance(problem.gamma, str) else math.inf
         loss = np.maximum(
-            fits.mean_loss(problem, gamma, cap), (1e-12 * problem.profile.spread) ** 2
+            fits.mean_loss(problem, gamma, cap), (_EXACT * problem.profile.spread) ** 2
         )
         values = n * np.log(loss) + price * sizes
         return np.where((name == "hbic") & (sizes > max(n / 2, sizes.min())), np.inf, values)

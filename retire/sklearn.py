@@ -1,7 +1,7 @@
 """scikit-learn estimators: thin layers on :class:`retire.RetireModel`."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,10 @@ checks.optional_module("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import make_scorer
 from sklearn.model_selection import KFold
-from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from retire._typing import Floats
+from retire._typing import Criterion, Floats, GammaRuleName, LossName, PenaltyName, SelectionRule
 from retire.data.frames import numeric_array
 from retire.losses import Loss
 from retire.model import RetireModel
@@ -44,7 +44,7 @@ def mean_expectile_loss(
     return 2 * float(np.average(values, weights=sample_weight))
 
 
-def expectile_scorer(tau: float = 0.5) -> Any:
+def expectile_scorer(tau: float = 0.5) -> Callable[..., float]:
     """Return a scorer of minus :func:`mean_expectile_loss`, for ``scoring=``."""
     tau = checks.number("tau", tau, 0, 1)
     return make_scorer(mean_expectile_loss, greater_is_better=False, tau=tau)
@@ -140,9 +140,9 @@ class RetireRegressor(_Regressor):
         tau: float = 0.5,
         *,
         alpha: float = 0.0,
-        gamma: float | str = "auto",
-        loss: str = "huber",
-        penalty: str = "scad",
+        gamma: float | GammaRuleName = "auto",
+        loss: LossName = "huber",
+        penalty: PenaltyName = "scad",
         concavity: float | None = None,
         irw_steps: int = 3,
         l1_ratio: float = 1.0,
@@ -197,13 +197,13 @@ class RetireRegressorCV(_Regressor):
         n_alphas: int = 50,
         alpha_min_ratio: float | None = None,
         cv: Any = 10,
-        criterion: str = "robust",
-        rule: str = "min",
+        criterion: Criterion = "robust",
+        rule: SelectionRule = "min",
         n_jobs: int | None = None,
         random_state: Any = 0,
-        gamma: float | str = "auto",
-        loss: str = "huber",
-        penalty: str = "scad",
+        gamma: float | GammaRuleName = "auto",
+        loss: LossName = "huber",
+        penalty: PenaltyName = "scad",
         concavity: float | None = None,
         irw_steps: int = 3,
         l1_ratio: float = 1.0,
@@ -237,7 +237,7 @@ class RetireRegressorCV(_Regressor):
         self.alpha_, self.alphas_, self.cv_ = results.alpha, results.cv.alphas, results.cv
         return self._store(results)
 
-    def get_metadata_routing(self) -> Any:
+    def get_metadata_routing(self) -> MetadataRequest:
         """Unless told otherwise, ask for ``groups`` only if the inner splitter needs them."""
         routing = super().get_metadata_routing()
         if routing.fit.requests.get("groups") is None:

@@ -153,7 +153,7 @@ class Tail:
         lost = (self.weights * (score(self.resid, self.fit.tau, np.inf) - clipped))[
             ~self.is_outlier
         ]
-        return self.n_clipped >= 10 or 0 < 5 * lost @ lost <= lost.sum() ** 2
+        return self.n_clipped >= 20 or 0 < 5 * lost @ lost <= lost.sum() ** 2
 
     def wanted_gamma(self):
         low = self.fit.gamma

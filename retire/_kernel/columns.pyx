@@ -1,8 +1,11 @@
-"""The kernel's one copy of the design: standardised columns, each contiguous and aligned."""
+"""The kernel's one copy of the design: standardised columns, each contiguous and aligned.
+
+No other part of the kernel knows how they are stored.
+"""
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, sqrt
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from retire._kernel cimport simd
 
@@ -11,12 +14,19 @@ import numpy as np
 cdef enum:
     LINE = 8  # doubles in a cache line
     TILE = 16  # columns transposed together
+    GATHER_ROWS = 32  # rows of a tile that stay in cache while it is transposed
+    PANEL_ROWS = 1024  # a panel of weighted columns fits the second-level cache
+    PANEL_COLUMNS = 48
+    CACHE_SET = 256  # doubles between addresses that compete for one cache set
+
+# A spread this far below the rounding left of the mean is itself rounding.
+cdef double NOISE_SHARE = 1e-3
 
 
 def aligned_empty(Py_ssize_t count, Py_ssize_t length):
     """Return a (count, >= length) array whose rows start on cache lines."""
     cdef Py_ssize_t stride = (length + LINE - 1) // LINE * LINE
-    if stride % 256 == 0:  # such rows would all compete for the same cache sets
+    if stride % CACHE_SET == 0:
         stride += LINE
     buffer = np.empty(count * stride + LINE)
     cdef double[::1] view = buffer
@@ -43,7 +53,7 @@ cdef class Columns:
         cdef Py_ssize_t j, first = 0, last
         self.n, self.p = weights.shape[0], max(exog.shape[1], constant + 1)
         storage = aligned_empty(self.p, self.n)
-        self.data, self.array = storage, storage[:, :self.n]
+        self._data, self.array = storage, storage[:, :self.n]
         self.center, self.scale = np.zeros(self.p), np.zeros(self.p)
         self.centers, self.scales, self.constant = self.center, self.scale, constant
         cdef const Py_ssize_t* chosen = NULL
@@ -90,29 +100,29 @@ cdef class Columns:
     ) noexcept nogil:
         cdef Py_ssize_t i, j, start = 0, stop
         # Blocks of rows keep what is read in cache, in either memory order.
-        cdef Py_ssize_t block = self.n if exog.strides[0] == sizeof(double) else 32
+        cdef Py_ssize_t block = self.n if exog.strides[0] == sizeof(double) else GATHER_ROWS
         while start < self.n:
             stop = min(start + block, self.n)
             for j in range(first, last):
                 if rows == NULL:
                     for i in range(start, stop):
-                        self.data[j, i] = exog[i, j]
+                        self._data[j, i] = exog[i, j]
                 else:
                     for i in range(start, stop):
-                        self.data[j, i] = exog[rows[i], j]
+                        self._data[j, i] = exog[rows[i], j]
             start = stop
 
     cdef (double, double) normalize(
         self, Py_ssize_t j, const double* weights, bint centred
     ) noexcept nogil:
-        cdef double* x = &self.data[j, 0]
+        cdef double* x = &self._data[j, 0]
         cdef double center = 0, rest = 0, scale
         if centred:
             center = simd.dot(self.n, x, weights)
             simd.shift_scale(self.n, x, center, 1)
             rest = simd.dot(self.n, x, weights)  # what rounding left of the mean
         scale = sqrt(max(simd.dot3(self.n, x, x, weights) - rest * rest, 0.0))
-        if scale <= 4 * DBL_EPSILON * fabs(center) or scale <= 1e-3 * fabs(rest):
+        if scale <= 4 * DBL_EPSILON * fabs(center) or scale <= NOISE_SHARE * fabs(rest):
             scale = 0
         simd.shift_scale(self.n, x, rest, 1 / scale if scale > 0 else 0)
         return center + rest, scale
@@ -126,7 +136,7 @@ cdef class Columns:
         cdef Py_ssize_t a, b
         for a in range(0, count, 4):
             for b in range(4):
-                x[b] = &self.data[which[min(a + b, count - 1)], 0]
+                x[b] = &self._data[which[min(a + b, count - 1)], 0]
             simd.dot_4(self.n, x, vector, sums)
             for b in range(min(4, count - a)):
                 out[which[a + b]] = sums[b]
@@ -142,10 +152,80 @@ cdef class Columns:
         # Backwards, so that the columns that `correlate` read last are still in cache.
         for a in range(count - 1, -1, -1):
             if coef[which[a]] != 0:
-                x[filled], factors[filled] = &self.data[which[a], 0], coef[which[a]]
+                x[filled], factors[filled] = &self._data[which[a], 0], coef[which[a]]
                 filled += 1
             if filled == 4:
                 simd.accumulate_4(self.n, x, factors, out)
                 filled = 0
         for b in range(filled):
             simd.add_scaled(self.n, out, factors[b], x[b], out)
+
+    cdef void reserve_workspace(self):
+        if self.workspace is None:
+            self.workspace = aligned_empty(3, self.n)
+            self._panel = aligned_empty(PANEL_COLUMNS, min(self.n, PANEL_ROWS))
+
+    cdef double dot(self, Py_ssize_t j, const double* vector) noexcept nogil:
+        """array[j] @ vector"""
+        return simd.dot(self.n, &self._data[j, 0], vector)
+
+    cdef double weighted_square(self, Py_ssize_t j, const double* weights) noexcept nogil:
+        """array[j]**2 @ weights"""
+        return simd.dot3(self.n, &self._data[j, 0], &self._data[j, 0], weights)
+
+    cdef void write(self, Py_ssize_t j, double factor, double* out) noexcept nogil:
+        """out = factor * array[j]"""
+        memcpy(out, &self._data[j, 0], self.n * sizeof(double))
+        simd.shift_scale(self.n, out, 0, factor)
+
+    cdef void read_rows(
+        self, const Py_ssize_t* which, Py_ssize_t count, const Py_ssize_t* rows,
+        const double* factors, double[:, ::1] out, Py_ssize_t n_rows,
+    ) noexcept nogil:
+        """out = factors[:, None] * array[which][:, rows].T"""
+        cdef Py_ssize_t a, b
+        cdef const double* x
+        for a in range(count):
+            x = &self._data[which[a], 0]
+            for b in range(n_rows):
+                out[b, a] = factors[b] * x[rows[b]]
+
+    cdef void add_cross_products(
+        self, const Py_ssize_t* which, Py_ssize_t first, Py_ssize_t last, const double* weights,
+        double[:, ::1] lower,
+    ) noexcept nogil:
+        """Add rows `first` to `last` of Z diag(weights) Z', Z = array[which], up to the diagonal.
+
+        The columns lie scattered in the design, and BLAS would need them copied together.
+        """
+        cdef Py_ssize_t start = 0, top
+        while start < self.n:
+            top = first
+            while top < last:
+                self.add_panel(which, top, min(top + PANEL_COLUMNS, last), start, weights, lower)
+                top += PANEL_COLUMNS
+            start += PANEL_ROWS
+
+    cdef void add_panel(
+        self, const Py_ssize_t* which, Py_ssize_t first, Py_ssize_t last, Py_ssize_t start,
+        const double* weights, double[:, ::1] lower,
+    ) noexcept nogil:
+        """The same for one panel of the data's rows, from `start`."""
+        cdef Py_ssize_t rows = min(self.n - start, PANEL_ROWS), a, b, i, k
+        cdef simd.rt_in weighted[3]
+        cdef simd.rt_in plain[4]
+        cdef double sums[12]
+        for a in range(first, last):
+            simd.multiply(
+                rows, &self._data[which[a], start], weights + start, &self._panel[a - first, 0]
+            )
+        for b in range(0, last, 4):
+            for k in range(4):
+                plain[k] = &self._data[which[min(b + k, last - 1)], start]
+            for a in range(max(first, b), last, 3):
+                for i in range(3):
+                    weighted[i] = &self._panel[min(a + i, last - 1) - first, 0]
+                simd.dot_3x4(rows, weighted, plain, sums)
+                for i in range(min(3, last - a)):
+                    for k in range(min(4, a + i - b + 1)):
+                        lower[a + i, b + k] += sums[4 * i + k]

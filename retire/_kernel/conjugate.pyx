@@ -8,7 +8,10 @@ from retire._kernel cimport simd
 
 import numpy as np
 
-cdef int MAX_PRODUCTS = 60
+cdef int MAX_PRODUCTS = 60  # a rough step and a fresh gradient beat a longer solve
+cdef int MAX_SHORTENINGS = 12  # of a step that the cut at zeros spoils
+cdef double SHORTENING = 3
+cdef double DAMPING = 1e-10  # as in the factored Hessian
 cdef double REDUCTION = 1e-6  # of the squared residual
 
 
@@ -33,12 +36,12 @@ cdef class ConjugateNewton:
             &self.active[0], self.count, &self.point.score[0], &self.point.pull[0]
         )
         self.solve()
-        for attempt in range(12):
+        for attempt in range(MAX_SHORTENINGS):
             if self.project(share):
                 self.point.columns.combine(&self.active[0], self.count, &self.point.move[0], change)
                 self.point.advance(&self.active[0], self.count, change)
                 return
-            share /= 3
+            share /= SHORTENING
 
     cdef double multiply_hessian(self) noexcept nogil:
         """Set product = H @ direction, and return direction @ product."""
@@ -50,7 +53,7 @@ cdef class ConjugateNewton:
         self.point.columns.correlate(&self.active[0], self.count, change, &self.product[0])
         for a in range(self.count):
             j = self.active[a]
-            self.product[j] += (self.point.l2[j] + 1e-10) * self.direction[j]
+            self.product[j] += (self.point.l2[j] + DAMPING) * self.direction[j]
             total += self.direction[j] * self.product[j]
         return total
 

@@ -7,6 +7,8 @@ gap(gamma) = rule(residuals at gamma) - gamma by secant steps inside a bracket.
 from libc.math cimport INFINITY, fabs, sqrt
 
 cdef double MAX_RATIO = 30  # between one gamma and the next, so that each fit starts close
+cdef double MAX_ROUGH_RATIO = 4  # the same for a guess, which may be far off
+cdef double CLOSED = 1e-13  # of gamma: a bracket this narrow is lost in rounding
 # The gap's slope is near -1 where the rule barely depends on gamma. A secant through unconverged
 # fits that falls outside these bounds is noise.
 cdef double STEEPEST = -8, FLATTEST = -0.4
@@ -41,7 +43,7 @@ cdef class GammaSearch:
         cdef double slope = self.secant_slope(gamma, target - gamma)
         if not is_first and STEEPEST < slope < FLATTEST:
             self.usual_slope = slope
-        return max(gamma - (target - gamma) / self.usual_slope, gamma / 4, self.floor)
+        return max(gamma - (target - gamma) / self.usual_slope, gamma / MAX_ROUGH_RATIO, self.floor)
 
     cdef double exact_step(self, double gamma, double target) noexcept nogil:
         """Return the next gamma, given the rule's value at the exact fit for `gamma`."""
@@ -52,7 +54,7 @@ cdef class GammaSearch:
             self.low = gamma
         else:
             self.high = gamma
-        if self.high - self.low < 1e-13 * gamma:
+        if self.high - self.low < CLOSED * gamma:
             # An end of the bracket was misjudged within the fit's tolerance.
             self.restart()
             return max(gamma + gap / 2, self.floor)

@@ -12,7 +12,7 @@ cdef class ActiveHessian:
     cdef unsigned char[::1] is_member
     cdef double damping
     cdef double[::1] curvature, ridge
-    cdef double[:, ::1] block, panel
+    cdef double[:, ::1] block
 
     cdef void add(self, Py_ssize_t j) noexcept nogil
     cdef void drop(self, Py_ssize_t position) noexcept nogil
@@ -24,5 +24,3 @@ cdef class ActiveHessian:
         self, const Py_ssize_t* rows, Py_ssize_t count, const double* wanted, double direction
     ) noexcept nogil
     cdef void write_new_columns(self) noexcept nogil
-    cdef void add_products(self, Py_ssize_t start, Py_ssize_t first, Py_ssize_t last) noexcept nogil
-    cdef inline const double* column(self, Py_ssize_t position) noexcept nogil

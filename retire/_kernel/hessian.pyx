@@ -11,7 +11,6 @@ bias a solution, because gradients are exact.
 from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from retire._kernel cimport simd
 from retire._kernel.loss cimport HUBER
 
 import numpy as np
@@ -20,15 +19,24 @@ from retire._kernel.columns import aligned_empty
 
 cdef enum:
     BATCH = 16  # rows that share one pass over the factor
-    PANEL_ROWS = 1024
-    PANEL_COLUMNS = 48
 
-cdef double DAMPING = 1e-10
+cdef double DAMPING = 1e-10  # above the rounding of a Hessian whose diagonal is about 1
+cdef double DAMPING_GROWTH = 100  # after a failed factorisation
 cdef double SMOOTH_SLACK = 0.05  # smooth losses move every row's curvature: ignore small moves
 
 
 cdef inline double shift(double held, double wanted, double slack) noexcept nogil:
     return wanted - held if fabs(wanted - held) > slack * max(wanted, held) else 0
+
+
+cdef inline double update_cost(double k) noexcept nogil:
+    """Measured cycles per column, to fold one row into a factor of k columns."""
+    return 80 + k / 5
+
+
+cdef inline double rebuild_cost(double n, double k) noexcept nogil:
+    """The same, to form the Hessian of n rows and to factor it."""
+    return n * (2 + k / 20) + k * k / 50
 
 
 cdef class ActiveHessian:
@@ -40,7 +48,6 @@ cdef class ActiveHessian:
         self.is_member = np.zeros(point.p, dtype=np.uint8)
         self.curvature, self.ridge = np.zeros(point.n), np.zeros(point.p)
         self.block = aligned_empty(BATCH, max_size)
-        self.panel = aligned_empty(PANEL_COLUMNS, min(point.n, PANEL_ROWS))
 
     cdef void add(self, Py_ssize_t j) noexcept nogil:
         self.members[self.count], self.is_member[j] = j, True
@@ -77,7 +84,7 @@ cdef class ActiveHessian:
             if self.factor.extend(self.count - self.factor.size):
                 break
             if self.factor.size == 0:
-                self.damping *= 100
+                self.damping *= DAMPING_GROWTH
                 if self.damping > 1:
                     with gil:
                         raise FloatingPointError("The Hessian is not finite: rescale the data.")
@@ -96,8 +103,7 @@ cdef class ActiveHessian:
             changed += shift(self.curvature[i], wanted[i], slack) != 0
         if changed == 0:
             return True
-        # Processor cycles per column, roughly.
-        if changed * (80 + k / 5) > n * (2 + k / 20) + k * k / 50:
+        if changed * update_cost(k) > rebuild_cost(n, k):
             return False
         # Additions come first, so that H stays positive definite throughout.
         return self.update_rows(wanted, 1) and self.update_rows(wanted, -1)
@@ -124,9 +130,9 @@ cdef class ActiveHessian:
         for b in range(count):
             roots[b] = sqrt(fabs(wanted[rows[b]] - self.curvature[rows[b]]))
             self.curvature[rows[b]] = wanted[rows[b]]
-        for a in range(self.factor.size):
-            for b in range(count):
-                self.block[b, a] = roots[b] * self.column(a)[rows[b]]
+        self.point.columns.read_rows(
+            &self.members[0], self.factor.size, rows, roots, self.block, count
+        )
         for a in range(self.factor.size):
             for b in range(count):
                 if direction > 0:
@@ -137,44 +143,12 @@ cdef class ActiveHessian:
 
     cdef void write_new_columns(self) noexcept nogil:
         """Write H's columns for the waiting members, down to the diagonal."""
-        cdef Py_ssize_t a, j, start = 0, first
+        cdef Py_ssize_t a, j
         for a in range(self.factor.size, self.count):
             j = self.members[a]
             memset(&self.factor.lower[a, 0], 0, a * sizeof(double))
             self.ridge[j] = self.point.l2[j]
             self.factor.lower[a, a] = self.ridge[j] + self.damping
-        while start < self.point.n:
-            first = self.factor.size
-            while first < self.count:
-                self.add_products(start, first, min(first + PANEL_COLUMNS, self.count))
-                first += PANEL_COLUMNS
-            start += PANEL_ROWS
-
-    cdef void add_products(
-        self, Py_ssize_t start, Py_ssize_t first, Py_ssize_t last
-    ) noexcept nogil:
-        """Add one panel of data rows to H's columns `first` to `last`.
-
-        The members lie scattered in the design, and BLAS would need them copied together.
-        """
-        cdef Py_ssize_t rows = min(self.point.n - start, PANEL_ROWS), a, b, i, k
-        cdef simd.rt_in weighted[3]
-        cdef simd.rt_in plain[4]
-        cdef double sums[12]
-        for a in range(first, last):
-            simd.multiply(
-                rows, self.column(a) + start, &self.curvature[start], &self.panel[a - first, 0]
-            )
-        for b in range(0, last, 4):
-            for k in range(4):
-                plain[k] = self.column(min(b + k, last - 1)) + start
-            for a in range(max(first, b), last, 3):
-                for i in range(3):
-                    weighted[i] = &self.panel[min(a + i, last - 1) - first, 0]
-                simd.dot_3x4(rows, weighted, plain, sums)
-                for i in range(min(3, last - a)):
-                    for k in range(min(4, a + i - b + 1)):
-                        self.factor.lower[a + i, b + k] += sums[4 * i + k]
-
-    cdef inline const double* column(self, Py_ssize_t position) noexcept nogil:
-        return &self.point.columns.data[self.members[position], 0]
+        self.point.columns.add_cross_products(
+            &self.members[0], self.factor.size, self.count, &self.curvature[0], self.factor.lower
+        )

@@ -27,8 +27,7 @@ cdef class Iterate:
         self.columns, self.n, self.p = columns, columns.n, columns.p
         self.response, self.weights = response, weights
         self.loss = Loss(kind, tau, gamma)
-        if columns.workspace is None:
-            columns.workspace = aligned_empty(3, self.n)
+        columns.reserve_workspace()
         self.score, self.change, self.scratch = columns.workspace
         self.resid = aligned_empty(1, self.n)[0]
         self.l1, self.l2, self.coef, self.pull, self.move = np.zeros((5, self.p))

@@ -11,7 +11,10 @@ from retire._kernel.loss cimport fill_curvature, fill_score
 
 import numpy as np
 
-cdef int MAX_TRIALS = 100
+cdef int MAX_TRIALS = 100  # bisection alone needs about 60
+cdef double STRIDE = 16  # between trial lengths, while the minimum's order of magnitude is unknown
+cdef double PROGRESS = 0.75  # of the last slope: after less of a fall, bisect
+cdef double STILL_STEEP = 0.9  # of the first slope, at the full step's end: go further
 cdef double FLAT = 1e-6  # share of the first slope that counts as zero
 
 
@@ -34,7 +37,7 @@ cdef double curvature_at(Line* line, double t) noexcept nogil:
 cdef inline double middle(double low, double high) noexcept nogil:
     # Geometric while the ends are far apart: without curvature a step is too long by many orders.
     if low == 0:
-        return high / 16
+        return high / STRIDE
     return sqrt(low * high) if high > 4 * low else (low + high) / 2
 
 
@@ -53,7 +56,7 @@ cdef double find_minimum(Line* line, double low, double high, double first) noex
         if high - low <= 1e-15 * high:
             break
         proposal = -1
-        if fabs(slope) < 0.75 * previous:
+        if fabs(slope) < PROGRESS * previous:
             curvature = curvature_at(line, t)
             if curvature > 0:
                 proposal = t - slope / curvature
@@ -67,7 +70,7 @@ cdef double extend(Line* line, double first) noexcept nogil:
     """Go on beyond the full step, where only the Hessian's damping held it back."""
     cdef double t = 1, further
     while t < line.limit:
-        further = min(16 * t, line.limit)
+        further = min(STRIDE * t, line.limit)
         if not slope_at(line, further) < 0:
             return find_minimum(line, t, further, first)
         t = further
@@ -80,7 +83,7 @@ cdef double search_line(Line* line) noexcept nogil:
     if not first < 0:
         return 0
     at_end = slope_at(line, 1)
-    if at_end < 0.9 * first:
+    if at_end < STILL_STEEP * first:
         return extend(line, first)
     # phi is convex, so phi(1) - phi(0) <= (phi'(1/2) + phi'(1)) / 2.
     if at_end <= 0 or slope_at(line, 0.5) + 2 * at_end < 0:

@@ -12,6 +12,10 @@ from retire._kernel.quantile cimport select_quantile
 
 import numpy as np
 
+cdef Py_ssize_t MIN_ENTRANTS = 12  # per step; past that, half as many as are active
+cdef double POOR_STEP = 0.1  # a line search that kept less shows a poor quadratic model
+cdef double JUST_UNDER = 1 - 1e-12  # so that ties with a quantile pass it
+
 
 cdef class ActiveSetNewton:
     """Steps for at most `max_size` coefficients."""
@@ -55,10 +59,10 @@ cdef class ActiveSetNewton:
         # After a cut step the active set is settled first: newcomers would make it zigzag.
         if self.last_length < 1 and worst_active > threshold:
             return INFINITY
-        room = max(active // 2, 12)
+        room = max(active // 2, MIN_ENTRANTS)
         if waiting <= room:
             return threshold
-        return (1 - 1e-12) * select_quantile(
+        return JUST_UNDER * select_quantile(
             &self.direction[0], NULL, waiting, 1 - (room - 1.0) / (waiting - 1)
         )
 
@@ -96,7 +100,7 @@ cdef class ActiveSetNewton:
             if blocker < 0:
                 return
             self.point.move[blocker] = -self.point.coef[blocker]
-            if share > 0 and self.last_length < 0.1:
+            if share > 0 and self.last_length < POOR_STEP:
                 return  # the model is poor here, and the line search would undo further drops
             self.drop_blocked()
 

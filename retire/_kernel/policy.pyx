@@ -10,8 +10,12 @@ import numpy as np
 
 cdef double GOOD_STEP = 0.5  # the share of a step after which the residuals are worth following
 cdef int EASY_REFINEMENTS = 10  # after so many, the rule probably jumps
-cdef int MAX_REFINEMENTS = 300
+cdef int MAX_REFINEMENTS = 300  # enough to bisect to rounding several times over
+cdef double TIGHTENING = 1000, TIGHTEST = 1e-12  # of the fits' tolerance, near a jump
 cdef int MAX_HALVINGS = 60  # which use up a double's digits
+cdef double EXACT = 8  # times the rounding error: residuals that are zero
+cdef double LOST = 1e4  # times the rounding error: a gamma that no longer means anything
+cdef double CLEARLY = 10  # times such a gamma: residuals that are not zero
 cdef double JUMP_WIDTH = 0.05  # of the tolerances: a bracket this narrow holds a jump
 
 
@@ -49,7 +53,7 @@ cdef class GammaPolicy:
         """How closely to fit at the current gamma."""
         cdef double tol = self.tol / 2  # so that a check in other arithmetic still passes
         if self.refinements >= EASY_REFINEMENTS and not self.blended:
-            return min(tol, max(tol / 1000, 1e-12))  # loose fits blur the place of a jump
+            return min(tol, max(tol / TIGHTENING, TIGHTEST))  # loose fits blur the place of a jump
         return tol
 
     cpdef bint is_settled(self, double gamma, double target, double rounding) noexcept nogil:
@@ -120,9 +124,9 @@ cdef class GammaPolicy:
 
     cpdef double noise(self, double rounding) noexcept nogil:
         """The root mean square residual up to which a fit is exact."""
-        return 8 * (self.resolution + rounding)
+        return EXACT * (self.resolution + rounding)
 
     cpdef bint has_collapsed(self, double gamma, double rounding, double spread) noexcept nogil:
         """Whether a rule's gamma is lost in rounding, while residuals of rms `spread` are not."""
-        cdef double negligible = max(2 * self.floor, 1e4 * rounding)
-        return self.has_rule and gamma <= negligible and spread > 10 * negligible
+        cdef double negligible = max(2 * self.floor, LOST * rounding)
+        return self.has_rule and gamma <= negligible and spread > CLEARLY * negligible

@@ -12,13 +12,19 @@ from retire._kernel cimport simd
 import numpy as np
 
 cdef enum:
+    # A pivot comes from a sample, which pays off more for longer arrays.
     MAX_SAMPLE = 63
+    LONG = 4000
+    MEDIUM = 100
+    SHORT = 8
+
+cdef double INSET = 0.08  # of the sample: a pivot at its very edge would split off little
 
 
 cdef double choose_pivot(const double* values, Py_ssize_t n, double share) noexcept nogil:
     """Return a sampled value just on the inner side of the quantile at `share`."""
     cdef double sample[MAX_SAMPLE]
-    cdef Py_ssize_t size = MAX_SAMPLE if n > 4000 else 9 if n > 100 else 3 if n > 8 else 1
+    cdef Py_ssize_t size = MAX_SAMPLE if n > LONG else 9 if n > MEDIUM else 3 if n > SHORT else 1
     cdef Py_ssize_t i, j, gap = n // size
     cdef double value
     for i in range(size):
@@ -28,7 +34,7 @@ cdef double choose_pivot(const double* values, Py_ssize_t n, double share) noexc
             sample[j] = sample[j - 1]
             j -= 1
         sample[j] = value
-    share = 0.08 + 0.84 * min(max(share, 0.0), 1.0)
+    share = INSET + (1 - 2 * INSET) * min(max(share, 0.0), 1.0)
     return sample[<Py_ssize_t>(share * size)]
 
 

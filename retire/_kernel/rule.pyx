@@ -8,9 +8,9 @@ from retire._kernel.quantile cimport select_quantile, select_within
 
 import numpy as np
 
-cdef double NORMAL_MAD = 0.67449
-cdef double UPPER_LEVEL = 0.99
-cdef double NEAR = 0.1
+cdef double NORMAL_MAD = 0.67449  # the standard normal's median absolute deviation
+cdef double UPPER_LEVEL = 0.99  # so that about 1% of the rows are clipped
+cdef double NEAR = 0.1  # of the scale: the window in which a quantile is sought first
 
 
 cdef class GammaRule:

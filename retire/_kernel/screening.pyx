@@ -9,7 +9,8 @@ import numpy as np
 # A zero coefficient is a candidate once its pull is this share of its l1 weight. On a 50-point
 # grid this is the sequential strong rule of Tibshirani et al. (2012).
 cdef double NEAR = 0.9
-cdef Py_ssize_t MIN_CANDIDATES = 100
+cdef Py_ssize_t MIN_CANDIDATES = 100  # fewer would cost more in full scans than they save
+cdef double JUST_UNDER = 1 - 1e-12  # so that ties with a quantile pass it
 
 
 cdef inline double margin(Iterate point, Py_ssize_t j) noexcept nogil:
@@ -34,7 +35,7 @@ cdef class Screen:
                 candidates += 1
         room = max(active, MIN_CANDIDATES)
         if candidates > room:
-            bar = (1 - 1e-12) * select_quantile(
+            bar = JUST_UNDER * select_quantile(
                 &self.margins[0], NULL, candidates, 1 - room / <double>candidates
             )
         self.point.n_working = self.n_outside = 0

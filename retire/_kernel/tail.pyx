@@ -15,7 +15,7 @@ cdef double GAP_RARITY = 4
 cdef double MIN_GAP = 2  # wealth data has genuine ratios of 1.5
 cdef double MOST_OUTLIERS = 0.25  # a larger group is a mode of the response
 cdef double HARMLESS = 1  # standard errors
-cdef double GOAL = 0.1
+cdef double GOAL = 0.1  # standard errors, which cost no coverage worth the name
 cdef double RAMP = 9  # the goal falls from HARMLESS this fast, so gamma is continuous in the data
 cdef double CLEAR_GAIN = 1.2  # of the bias over the outliers' drag, without which gamma stays
 # Both tails can be cut short with no shift of the level. The slopes still suffer, if the rows
@@ -24,9 +24,9 @@ cdef double MOST_CLIPPED = 0.2
 cdef Py_ssize_t FEW = 5
 # In a small sample two or three extreme rows can make up the whole bias, and they cannot show that
 # a tail is genuine. Below this many clipped rows, the bias must be as broad as five equal rows'.
-cdef Py_ssize_t ENOUGH_ROWS = 10
+cdef Py_ssize_t ENOUGH_ROWS = 20
 cdef double ENOUGH_BREADTH = 5
-cdef int MAX_DOUBLINGS = 200
+cdef int MAX_DOUBLINGS = 200  # more than any residuals span
 cdef int HALVINGS = 34  # to ten digits
 
 HARMLESS_BIAS, MAX_OUTLIER_SHARE = HARMLESS, MOST_OUTLIERS

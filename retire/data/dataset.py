@@ -1,27 +1,33 @@
-"""The checked arrays that a model holds, and their making from the array interface."""
+"""The data that a model holds, and all that results need of it."""
 
+import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from retire import checks
-from retire._typing import Floats, Mask
+from retire._typing import Floats, Indices, Mask
 from retire.data.encoding import ArrayEncoder, Encoder, SubsetEncoder
-from retire.data.frames import check_unique, from_polars, is_polars, numeric_array
-from retire.data.rows import Rows
+from retire.data.rows import Rows, take
+from retire.design.basis import redundant_columns
+from retire.design.problem import Problem
+from retire.design.span import constant_column, spanning_weights
+from retire.losses import Loss
 
-MISSING = ("none", "drop", "raise")
-# Beyond these, squares leave the range of floating point.
-_LARGEST, _SMALLEST = 1e100, 1e-100
-_FIRST_ROWS = 64
+_DIGEST_ROWS = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dataset:
-    """Finite float64 arrays, their names, and where they came from."""
+    """Finite float64 arrays, their names, and where they came from. It never changes.
+
+    `collinear` names the columns dropped as redundant. `known_constant` holds `constant` and
+    `k_constant` where they cannot be found from the rows.
+    """
 
     endog: Floats
     exog: Floats
@@ -30,210 +36,161 @@ class Dataset:
     names: list[Hashable]
     rows: Rows
     encoder: Encoder
-    n_dropped: int
-    collinear: tuple[Hashable, ...] = ()  # the columns dropped as redundant
+    n_dropped: int = 0
+    collinear: tuple[Hashable, ...] = ()
+    hasconst: bool | None = None
+    known_constant: tuple[int, int] | None = None
+
+    @property
+    def has_rows(self) -> bool:
+        return len(self.endog) > 0
 
     @property
     def is_weighted(self) -> bool:
         return self.weights is not None
 
-    def with_columns(self, columns: Sequence[int]) -> "Dataset":
-        names = [self.names[j] for j in columns]
-        own = ArrayEncoder(names, named=getattr(self.encoder, "named", True))
-        encoder = SubsetEncoder.of(self.encoder, columns, own)
-        return replace(self, exog=self.exog[:, columns], names=names, encoder=encoder)
+    @cached_property
+    def labels(self) -> pd.Index | None:
+        """The rows' labels, or None for plain arrays."""
+        return self.rows.labels
+
+    @cached_property
+    def rows_in_use(self) -> Indices | None:
+        """The rows with a positive weight, or None for all."""
+        return None if self.weights is None or self.weights.all() else np.flatnonzero(self.weights)
+
+    @property
+    def nobs(self) -> int:
+        return len(self.endog if self.rows_in_use is None else self.rows_in_use)
+
+    @cached_property
+    def constant(self) -> int:
+        """The constant column, or -1."""
+        if self.known_constant:
+            return self.known_constant[0]
+        return -1 if self.hasconst is False else constant_column(self.exog, self.rows_in_use)
+
+    @cached_property
+    def span(self) -> Floats | None:
+        """Without a constant column, the weights with which the columns sum to one."""
+        if self.constant >= 0 or self.hasconst is False:
+            return None
+        return spanning_weights(self.exog, self.rows_in_use)
+
+    @property
+    def k_constant(self) -> int:
+        if self.known_constant:
+            return self.known_constant[1]
+        if self.hasconst is not None:
+            return int(self.hasconst)
+        return int(self.constant >= 0 or self.span is not None)
+
+    def problem(self, loss: Loss, gamma: float | str) -> Problem:
+        self.require_rows()
+        weights = None if self.weights is None else take(self.weights, self.rows_in_use)
+        if weights is not None:
+            weights = None if weights.min() == weights.max() else weights / weights.max()
+        return Problem(
+            exog=self.exog,
+            endog=take(self.endog, self.rows_in_use),
+            weights=weights,
+            rows=self.rows_in_use,
+            constant=self.constant,
+            n_slopes=len(self.names) - self.k_constant,
+            loss=loss,
+            gamma=gamma,
+            span=self.span,
+        )
+
+    def require_rows(self) -> None:
+        if not self.has_rows:
+            raise ValueError("This needs the data, which remove_data() has removed. Fit again.")
+
+    def digest(self) -> bytes:
+        """Of a few rows of `exog`, which may be the caller's own array, to notice edits by."""
+        sample = self.exog[:: max(len(self.exog) // _DIGEST_ROWS, 1)]
+        return hashlib.sha1(sample.tobytes(), usedforsecurity=False).digest()
+
+    def matrix(self, exog: Any, transform: bool) -> tuple[Floats, pd.Index | None]:
+        """The design matrix and index of new data, or for None this data's own."""
+        if exog is None:
+            self.require_rows()
+            return self.exog, self.labels
+        is_raw = transform or self.encoder.formula_encoder is None
+        matrix, index = (self.encoder if is_raw else ArrayEncoder(self.names, True)).matrix(exog)
+        if (infinite := np.isinf(matrix)).any():
+            name, at = (
+                self.names[np.argmax(infinite.any(axis=0))],
+                np.flatnonzero(infinite.any(axis=1)),
+            )
+            raise ValueError(
+                f"The new data gives infinite values (inf) in column {name!r}, in "
+                f"{checks.rows(at if index is None else index[at])}. Fix or drop them."
+            )
+        return matrix, index
+
+    def predict(self, params: Floats, exog: Any, transform: bool, columns: Any = None) -> Any:
+        """Labelled predictions for (p,) or (p, m) coefficients."""
+        matrix, index = self.matrix(exog, transform)
+        values = matrix @ params
+        if exog is not None:
+            values[np.isnan(matrix).any(axis=1)] = np.nan  # even where its coefficient is zero
+        if index is None:
+            return values
+        return (
+            pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
+        )
+
+    def by_row(self, values: Floats) -> Any:
+        return values if self.labels is None else pd.Series(values, self.labels)
+
+    def by_term(self, values: Floats, columns: Any = None) -> Any:
+        """A copy of (p,) or (p, m) values, labelled if the data was."""
+        if self.labels is None:
+            return values.copy()
+        if values.ndim == 1:
+            return pd.Series(values, pd.Index(self.names), copy=True)
+        return pd.DataFrame(values, pd.Index(self.names), columns, copy=True)
+
+    def labels_at(self, sampled: Indices) -> pd.Index | Indices:
+        """The labels, or positions in the user's arrays, of these among the rows in use."""
+        return self.rows.labels_at(
+            sampled if self.rows_in_use is None else self.rows_in_use[sampled]
+        )
 
     def row_names(self, cells: Mask) -> str:
         """Names the rows in which any of these cells is true."""
         return checks.rows(self.rows.labels_at(np.flatnonzero(cells.any(axis=1))))
 
+    def with_columns(self, columns: Sequence[int]) -> "Dataset":
+        names = [self.names[j] for j in columns]
+        own = ArrayEncoder(names, named=getattr(self.encoder, "named", True))
+        return replace(
+            self,
+            exog=self.exog[:, columns],
+            names=names,
+            encoder=SubsetEncoder.of(self.encoder, columns, own),
+            known_constant=None,
+        )
+
+    def without_collinear(self, loss: Loss) -> "Dataset":
+        redundant = redundant_columns(self.problem(loss, np.inf))
+        if len(redundant) == len(self.names):
+            raise ValueError(
+                f"The model has no columns: {checks.listing(self.names)} is all zeros."
+            )
+        if not redundant:
+            return self
+        narrow = self.with_columns(np.delete(np.arange(len(self.names)), redundant).tolist())
+        return replace(narrow, collinear=tuple(self.names[j] for j in redundant))
+
     def without_data(self) -> "Dataset":
-        index = None if self.rows.index is None else pd.RangeIndex(0)
         return replace(
             self,
             endog=np.empty(0),
             exog=np.empty((0, len(self.names))),
             weights=np.empty(0) if self.is_weighted else None,
-            rows=Rows(0, index),
+            rows=Rows(0, None if self.rows.index is None else pd.RangeIndex(0)),
             encoder=self.encoder.without_data(),
+            known_constant=(self.constant, self.k_constant),
         )
-
-
-def from_arrays(endog: Any, exog: Any, weights: Any, missing: str) -> Dataset:
-    if exog is None:
-        raise ValueError("exog is missing. For an intercept alone, pass a column of ones.")
-    is_indexed = [not is_polars(v) and hasattr(v, "iloc") for v in (endog, exog)]
-    endog, exog = from_polars(endog), from_polars(exog)
-    if isinstance(exog, pd.Series):
-        exog = exog.to_frame("x1" if exog.name is None else exog.name)
-    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
-        endog = endog.iloc[:, 0]
-    matrix = numeric_array(exog, "exog")
-    if matrix.ndim == 1:
-        matrix = matrix[:, None]
-    if matrix.ndim != 2:
-        raise ValueError(f"exog must have shape (rows, columns), not {matrix.shape}.")
-    if np.ndim(endog) and len(endog) != len(matrix):
-        raise ValueError(f"endog has {len(endog)} rows but exog has {len(matrix)}: match them.")
-
-    named = isinstance(exog, pd.DataFrame)
-    source = exog if named and (is_indexed[1] or not is_indexed[0]) else endog
-    rows = Rows(len(matrix), source.index if hasattr(source, "iloc") else None)
-    response = _vector(rows.align(endog, "endog") if all(is_indexed) else endog, "endog")
-    if named:
-        check_unique(exog.columns, "exog")
-    names = list(exog.columns) if named else _default_names(matrix)
-    endog_name = getattr(endog, "name", None)
-    endog_name = "y" if endog_name is None else endog_name
-    weights = read_weights(weights, rows)
-    encoder = ArrayEncoder(names, named)
-    return finalize(
-        Dataset(response, matrix, weights, endog_name, names, rows, encoder, 0), missing
-    )
-
-
-def _vector(values: Any, name: str) -> Floats:
-    array = numeric_array(values, name)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        raise ValueError(f"{name} must have one value per row, not shape {array.shape}.")
-    return array.copy()  # so that the caller's later edits cannot reach a fit
-
-
-def read_weights(weights: Any, rows: Rows) -> Floats | None:
-    return None if weights is None else _vector(rows.align(weights, "weights"), "weights")
-
-
-def constant_column(exog: Floats, used: Mask | None = None) -> int:
-    """The column of ones, else the first with one non-zero value in the rows used, else -1."""
-    head = exog[:_FIRST_ROWS] if used is None else exog[np.flatnonzero(used)[:_FIRST_ROWS]]
-    if len(head) == 0:
-        return -1
-    first = head[0].tolist()
-    for j in sorted((head == first).all(axis=0).nonzero()[0].tolist(), key=lambda j: first[j] != 1):
-        if first[j] and ((exog[:, j] if used is None else exog[used, j]) == first[j]).all():
-            return j
-    return -1
-
-
-def _default_names(exog: Floats) -> list[Hashable]:
-    constant = constant_column(exog)
-    names: list[Hashable] = [f"x{j}" for j in range(1, exog.shape[1] + (constant < 0))]
-    if constant >= 0:
-        names.insert(constant, "const")
-    return names
-
-
-def finalize(data: Dataset, missing: str) -> Dataset:
-    """Drop or refuse rows with missing values, and refuse what no fit can use."""
-    if data.exog.shape[1] == 0:
-        raise ValueError("The model has no columns. Add a regressor or a constant.")
-    if not (data.exog.flags.forc and data.exog.flags.aligned):
-        data = replace(data, exog=np.array(data.exog, order="C"))
-    if not all(_is_tame(values) for values in (data.endog, data.exog, data.weights)):
-        data = _handle_missing(data, missing)
-        _refuse_huge(data)
-    if len(data.endog) == 0:
-        raise ValueError("The data has no rows to fit.")
-    _refuse_tiny(data)
-    if data.weights is not None:
-        check_weights(data.weights, data.rows.labels_at(np.arange(len(data.weights))))
-    return data
-
-
-def check_weights(weights: Floats, labels: Any) -> None:
-    if (weights < 0).any():
-        where = checks.rows(labels[weights < 0])
-        raise ValueError(f"weights must not be negative, but are in {where}. Fix or drop them.")
-    if not weights.any():
-        raise ValueError("weights are all zero, which leaves no rows to fit.")
-
-
-def _is_tame(values: Floats | None) -> bool:
-    """One fast pass that fails on NaN, inf and huge values alike."""
-    if values is None:
-        return True
-    flat = values.ravel("K")
-    with np.errstate(all="ignore"):
-        return bool(flat @ flat < _LARGEST**2)
-
-
-def _named_parts(data: Dataset) -> list[tuple[Floats, str, Sequence[Hashable]]]:
-    parts: list[tuple[Floats, str, Sequence[Hashable]]] = [
-        (data.endog[:, None], "the response (endog) {}", [data.endog_name]),
-        (data.exog, "exog's column {}", data.names),
-    ]
-    if data.weights is not None:
-        parts.append((data.weights[:, None], "weights", [None]))
-    return parts
-
-
-def _describe(found: Any, template: str, names: Sequence[Hashable]) -> str:
-    return template.format(checks.listing(names[j] for j in np.flatnonzero(found).tolist()))
-
-
-def _handle_missing(data: Dataset, missing: str) -> Dataset:
-    incomplete = np.zeros(len(data.endog), dtype=bool)
-    for values, template, names in _named_parts(data):
-        absent = np.isnan(values)
-        if absent.any() and missing != "drop":
-            where = _describe(absent.any(axis=0), template, names)
-            rows = data.row_names(absent)
-            raise ValueError(
-                f"There are missing values (NaN) in {where}, in {rows}. Fill them, or pass "
-                "missing='drop' to drop those rows."
-            )
-        incomplete |= absent.any(axis=1)
-    if not incomplete.any():
-        return data
-    if incomplete.all():
-        parts = [
-            (np.isnan(v).sum(axis=0), template, names) for v, template, names in _named_parts(data)
-        ]
-        counts, template, names = max(parts, key=lambda part: part[0].max())
-        raise ValueError(
-            f"The data has no rows to fit: all {len(incomplete)} have missing values, most often "
-            f"in {_describe(counts == counts.max(), template, names)}."
-        )
-    keep = np.flatnonzero(~incomplete)
-    return replace(
-        data,
-        endog=data.endog[keep],
-        exog=data.exog[keep],
-        weights=None if data.weights is None else data.weights[keep],
-        rows=replace(data.rows, kept=keep if data.rows.kept is None else data.rows.kept[keep]),
-        n_dropped=data.n_dropped + int(incomplete.sum()),
-    )
-
-
-def _largest(values: Floats) -> Floats:
-    return np.maximum(values.max(axis=0, initial=0), -values.min(axis=0, initial=0))
-
-
-def _refuse_huge(data: Dataset) -> None:
-    for values, template, names in _named_parts(data):
-        largest = _largest(values)
-        if np.isinf(largest).any():
-            where = _describe(np.isinf(largest), template, names)
-            rows = data.row_names(np.isinf(values))
-            raise ValueError(
-                f"There are infinite values (inf) in {where}, in {rows}. Fix or drop them."
-            )
-        if (largest > _LARGEST).any() and template != "weights":
-            where = _describe(largest > _LARGEST, template, names)
-            rows = data.row_names(np.abs(values) > _LARGEST)
-            raise ValueError(
-                f"Values in {where} exceed {_LARGEST:g}, in {rows}. Use a larger unit."
-            )
-
-
-def _refuse_tiny(data: Dataset) -> None:
-    for values, template, names in _named_parts(data)[:2]:
-        head = np.abs(values[:_FIRST_ROWS])
-        if head[head < _SMALLEST].any():
-            largest = _largest(values)
-            tiny = (largest > 0) & (largest < _SMALLEST)
-            if tiny.any():
-                where = _describe(tiny, template, names)
-                raise ValueError(f"Values in {where} are below {_SMALLEST:g}. Use a smaller unit.")

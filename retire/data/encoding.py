@@ -14,6 +14,10 @@ from retire.data.frames import check_unique, from_polars, numeric_array
 
 
 class Encoder(Protocol):
+    @property
+    def formula_encoder(self) -> Any:
+        """The `FormulaEncoder` behind it, if any."""
+
     def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]:
         """A row per row of `data`, NaN where an input is missing, and the index if it has one."""
 
@@ -38,6 +42,7 @@ class ArrayEncoder:
 
     names: list[Hashable]
     named: bool
+    formula_encoder = None
 
     def term_columns(self) -> dict[Hashable, list[int]]:
         return {name: [j] for j, name in enumerate(self.names)}
@@ -82,6 +87,10 @@ class SubsetEncoder:
     columns: list[int]
     own: ArrayEncoder
     terms: dict[Hashable, list[int]]
+
+    @property
+    def formula_encoder(self) -> Any:
+        return self.whole.formula_encoder
 
     @classmethod
     def of(cls, whole: Encoder, columns: Sequence[int], own: ArrayEncoder) -> "SubsetEncoder":

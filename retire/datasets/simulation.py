@@ -1,16 +1,17 @@
 """The paper's simulation designs."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from scipy import optimize, stats
 
 from retire import checks, limits
-from retire._typing import Floats
+from retire._typing import Floats, Noise, SimulationModel
+from retire.data.types import Seed
 
-MODELS = ("homoscedastic", "quantile", "expectile")
-NOISES = ("normal", "t")
+MODELS = get_args(SimulationModel)
+NOISES = get_args(Noise)
 _INTERCEPT = 2.0
 _SIGNALS = (1.8, 1.6, 1.4, 1.2, 1.0, -1.0, -1.2, -1.4, -1.6, -1.8)
 _NORMAL_VARIANCE = 2.0
@@ -28,11 +29,11 @@ class SparseRegression(NamedTuple):
 def make_sparse_regression(
     n: int = 400,
     d: int = 200,
-    model: str = "homoscedastic",
-    noise: str = "normal",
+    model: SimulationModel = "homoscedastic",
+    noise: Noise = "normal",
     tau: float = 0.5,
     correlation: float = 0.5,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> SparseRegression:
     """Draw from one of the paper's three simulation models.
 

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from retire._typing import Floats, Indices
+from retire.design.dense import DenseDesign
+from retire.design.problem import Problem
 from retire.parallel import Run, run_jobs
-from retire.solvers.basis import build_basis
-from retire.solvers.problem import Problem, Solution
+from retire.solvers.kernel import kernel_for
+from retire.solvers.solution import Solution
 from retire.solvers.unpenalized import METHODS
 
 _BATCH = 50  # draws that share one basis
-_TOL = 1e-8
+_TOL = 1e-8  # far below the draws' own spread
 
 
 @dataclass(frozen=True)
@@ -36,17 +38,19 @@ class Multipliers:
 def _refit(
     run: Run, problem: Problem, fit: Solution, multipliers: Multipliers, seeds: Sequence[int]
 ) -> list[Floats]:
-    basis = build_basis(problem, orthonormal=True)
-    assert basis.columns is not None
-    start, unpenalized = basis.coef(problem, fit.params), np.zeros(problem.p)
+    design = DenseDesign(problem, orthonormal=True)
+    assert design.columns is not None
+    start, unpenalized = design.coef(fit.params), np.zeros(problem.p)
     draws = []
     for seed in run.while_wanted(seeds):
         weights = problem.shares * multipliers.draw(problem.n, np.random.default_rng(seed))
-        solver = problem.kernel(basis.columns, fit.gamma, None, shares=weights / weights.sum())
+        solver = kernel_for(
+            problem, design.columns, fit.gamma, None, shares=weights / weights.sum()
+        )
         solver.start_at(start, fit.gamma)
         solver.solve(unpenalized, unpenalized, _TOL, _TOL, METHODS["newton"])
         if solver.converged:
-            draws.append(basis.params(problem, solver.coef))
+            draws.append(design.params(solver.coef))
     return draws
 
 

@@ -8,10 +8,12 @@ import numpy as np
 from retire._kernel.columns import Columns
 from retire._solver import Solver
 from retire._typing import Floats, Mask
+from retire.design.problem import Problem
 from retire.solvers.path import DEFAULT_MAXITER, DEFAULT_TOL
-from retire.solvers.problem import Problem, Solution
+from retire.solvers.solution import Solution
 
-_SCALE_UPDATES = 4
+_SCALE_UPDATES = 4  # the lasso's scale has settled by then
+_EXPLAINED = 1e-6  # a remainder this small means that the other columns span this one
 
 
 def _nodewise_residual(columns: Columns, shares: Floats, j: int, free: Mask) -> Floats:
@@ -26,7 +28,7 @@ def _nodewise_residual(columns: Columns, shares: Floats, j: int, free: Mask) -> 
         l1[j] = np.inf
         solver.solve(l1, np.zeros(columns.p), DEFAULT_TOL, 0, DEFAULT_MAXITER)
         sigma = math.sqrt(solver.resid**2 @ shares)
-    return solver.resid if solver.converged and sigma > 1e-6 else np.zeros(columns.n)
+    return solver.resid if solver.converged and sigma > _EXPLAINED else np.zeros(columns.n)
 
 
 def debias(problem: Problem, fit: Solution, terms: Sequence[int]) -> tuple[Floats, Floats]:

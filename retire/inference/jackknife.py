@@ -8,46 +8,39 @@ from collections.abc import Iterator
 import numpy as np
 
 from retire._typing import Floats, Indices, Mask
-from retire.inference.sandwich import SINGULAR, bread_root, one_minus_leverage
-from retire.solvers.basis import Basis
-from retire.solvers.problem import row_blocks
+from retire.design.interface import Design
+from retire.design.problem import row_blocks
+from retire.inference.sandwich import SINGULAR, one_minus_leverage, parts
 from retire.solvers.unpenalized import Fit
 
 _INVOLVED = 1e-6  # the share of a coefficient's variance from which a direction matters to it
 _EXACT_PRODUCTS, _MIN_EXACT_UNITS = 100_000_000, 1000  # units x contrasts; see `satterthwaite`
 
 
-def _parts(basis: Basis, shares: Floats, fit: Fit) -> tuple[Floats, Floats, Floats]:
-    """Each row's weighted curvature and score, and a root of the inverse Hessian."""
-    curvature = fit.loss.curvature(fit.resid, fit.solution.gamma)
-    score = shares * fit.loss.score(fit.resid, fit.solution.gamma)
-    return shares * curvature, score, bread_root(basis, shares, curvature, fit.loss.tau)
-
-
-def row_influences(basis: Basis, shares: Floats, fit: Fit) -> Iterator[Floats]:
+def row_influences(design: Design, fit: Fit) -> Iterator[Floats]:
     """How each row moves the coefficients in the basis, a block of rows at a time.
 
     A row with leverage 1 moves none of those that remain defined without it.
     """
-    weights, score, root = _parts(basis, shares, fit)
+    score, curvature, root = parts(design, fit)
     bread = root @ root.T
-    room = one_minus_leverage(basis.matrix, weights, bread)
+    room = one_minus_leverage(design, curvature, bread)
     score = np.divide(score, room, out=np.zeros(len(room)), where=room >= SINGULAR)
-    for block in row_blocks(*basis.matrix.shape):
-        yield basis.matrix[block] @ bread * score[block, None]
+    for block in row_blocks(design.n, len(bread)):
+        yield design.rows(block) @ bread * score[block, None]
 
 
-def cluster_influences(
-    basis: Basis, shares: Floats, fit: Fit, codes: Indices
-) -> tuple[Floats, Mask]:
+def cluster_influences(design: Design, fit: Fit, codes: Indices) -> tuple[Floats, Mask]:
     """The same for clusters, and which coefficients are undefined without one of them."""
-    weights, score, root = _parts(basis, shares, fit)
-    loadings = basis.transform @ root
+    score, curvature, root = parts(design, fit)
+    weights = design.shares * curvature
+    loadings = design.basis.transform @ root
     loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
     influences = np.empty((int(codes.max()) + 1, len(root)))
     undefined = np.zeros(len(root), dtype=bool)
     for clusters, rows in _by_size(codes, len(root)):
-        whitened = basis.matrix[rows] @ root  # in which the whole Hessian is the identity
+        whitened = (design.rows(rows.ravel()) @ root).reshape(*rows.shape, -1)
+        # In these coordinates the whole sample's Hessian is the identity.
         pull = np.einsum("gi,gij->gj", score[rows], whitened)
         whitened *= np.sqrt(weights[rows])[..., None]
         _, lengths, directions = np.linalg.svd(whitened, full_matrices=False)

@@ -2,27 +2,27 @@
 
 import numpy as np
 
-from retire._kernel.gram import long_rows
-from retire._typing import Floats, Indices
-from retire.solvers.basis import Basis
-from retire.solvers.problem import row_blocks
+from retire._typing import Indices
+from retire.design.interface import Design
+from retire.design.problem import row_blocks
 
 _MAX_INFLATION = 100  # of a coefficient's least-squares variance, when one row is left out
 _HIGH = 1 - 1 / _MAX_INFLATION  # the least leverage that can do that
 _ROUNDING = 1e-10
 
 
-def lone_rows(basis: Basis, shares: Floats) -> tuple[Indices, Indices]:
+def lone_rows(design: Design) -> tuple[Indices, Indices]:
     """The coefficients that rest on one row, and those rows."""
+    basis, shares = design.basis, design.shares
     rms = np.sqrt(np.diag(basis.gram))
     scaled = basis.whitener * rms[:, None]
     # A row's length bounds its leverage, which rules out nearly all rows in one pass.
     largest_eigenvalue = np.abs(scaled @ scaled.T).sum(axis=1).max()
-    candidates = long_rows(basis.matrix, 1 / rms**2, shares, _HIGH / largest_eigenvalue)
+    candidates = design.long_rows(1 / rms**2, _HIGH / largest_eigenvalue)
     terms = rows = np.empty(0, dtype=np.intp)
     for block in row_blocks(len(candidates), len(rms)):
         chosen = candidates[block]
-        whitened = basis.matrix[chosen] @ basis.whitener * np.sqrt(shares[chosen, None])
+        whitened = design.rows(chosen) @ basis.whitener * np.sqrt(shares[chosen, None])
         room = 1 - np.einsum("ij,ij->i", whitened, whitened)
         high = room < 1 - _HIGH
         if high.any():

@@ -4,6 +4,8 @@ import numpy as np
 
 from retire._typing import Floats
 
+_NEGLIGIBLE = 1e-11  # of the largest eigenvalue: rounding
+
 
 def unit_constraints(matrix: Floats, values: Floats, cov: Floats) -> tuple[Floats, Floats]:
     """Scale R b = q to unit standard errors, so that no pseudo-inverse drops a small-scale row."""
@@ -21,6 +23,6 @@ def wald_statistic(matrix: Floats, params: Floats, cov: Floats) -> tuple[float, 
     """The chi-squared statistic of R b = 0, and the rank of the constraints' covariance."""
     scaled, _ = unit_constraints(matrix, np.zeros(len(matrix)), cov)
     values, vectors = np.linalg.eigh(scaled @ cov @ scaled.T)
-    usable = values > 1e-11 * max(values[-1], 0)
+    usable = values > _NEGLIGIBLE * max(values[-1], 0)
     projected = (scaled @ params) @ vectors[:, usable]
     return float(projected**2 @ (1 / values[usable])), int(usable.sum())

@@ -85,7 +85,7 @@ def collinear_notes(model: Any) -> list[str]:
 
 
 def _fit_notes(result: Any) -> list[str]:
-    notes, solution, data = [], result._solution, result.model._dataset
+    notes, solution, data = [], result.solution, result.model.dataset
     if data.n_dropped:
         rows = "1 row was" if data.n_dropped == 1 else f"{data.n_dropped} rows were"
         notes.append(f"{rows} dropped for missing values.")
@@ -218,7 +218,7 @@ def of_penalized(result: Any, title: str | None, max_terms: int | None) -> Summa
     facts = _fit_facts(result)
     facts += [
         ("Alpha", "by column" if np.ndim(result.alpha) else f"{result.alpha:.6g}"),
-        *_penalty_facts(result._penalty),
+        *_penalty_facts(result.penalty_settings),
         ("Selected terms", f"{len(selected)} of {len(params)}"),
         *_convergence_facts(result),
     ]
@@ -247,7 +247,9 @@ def of_path(path: Any) -> Summary:
     body = Table(["", "terms", "gamma", "KKT", "converged"], rows)
     notes = ["The grid stopped early, at a saturated fit."] if path.stopped_early else []
     notes += collinear_notes(path.model)
-    return Summary("Regularisation Path", facts + _penalty_facts(path._penalty), body, notes)
+    return Summary(
+        "Regularisation Path", facts + _penalty_facts(path.penalty_settings), body, notes
+    )
 
 
 def _shared_weights(result: Any) -> str:

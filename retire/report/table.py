@@ -4,19 +4,21 @@ import html
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from retire import checks, limits
+from retire._typing import Cells
 from retire.report import markup
 from retire.report.column import Column, column_of
 from retire.report.markup import one_line
 from retire.report.summary import CONDITIONAL
 
-CELLS = ("ci", "se", "coef")
+CELLS = get_args(Cells)
 STARS = (0.1, 0.05, 0.01)
+_FEWEST_DIGITS, _MOST_DIGITS = 2, 6
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,7 +91,7 @@ class RegressionTable:
 
 def table(
     results: Any,
-    cells: str = "ci",
+    cells: Cells = "ci",
     *,
     labels: Mapping[Hashable, str] | None = None,
     order: Sequence[Hashable] | None = None,
@@ -178,7 +180,10 @@ def _terms(
 
 def _digits(columns: Sequence[Column], terms: Sequence[Hashable]) -> int:
     sizes = [abs(c.params[term]) for c in columns for term in terms if c.params.get(term)]
-    return min(max(2 - math.floor(math.log10(np.quantile(sizes, 0.25))), 2), 6) if sizes else 2
+    if not sizes:
+        return _FEWEST_DIGITS
+    needed = 2 - math.floor(math.log10(np.quantile(sizes, 0.25)))  # three figures for most terms
+    return min(max(needed, _FEWEST_DIGITS), _MOST_DIGITS)
 
 
 def _star_levels(stars: bool | Sequence[float]) -> list[float]:

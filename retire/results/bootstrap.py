@@ -1,21 +1,24 @@
 """The draws of a bootstrap, and the intervals that they give."""
 
-from typing import Any
+from typing import TYPE_CHECKING, ClassVar, get_args
 
 import numpy as np
 import pandas as pd
 
 from retire import checks
-from retire._typing import Floats
-from retire.base import ModelBase
+from retire._typing import Floats, Interval
+from retire.data.types import Matrix, Vector
+from retire.inference.covariance import critical_value
 from retire.report import summary
-from retire.results.estimates import critical_value
 from retire.storage.files import Storable
 
-INTERVALS = ("percentile", "pivotal", "normal")
+if TYPE_CHECKING:
+    from retire.model import RetireModel
+
+INTERVALS = get_args(Interval)
 
 
-class BootstrapResults(Storable):
+class BootstrapResults(Storable, tag="bootstrap"):
     """A multiplier bootstrap.
 
     Attributes
@@ -30,11 +33,21 @@ class BootstrapResults(Storable):
         The number of neighbouring rows that share a weight.
     """
 
-    block_length = 1
+    _saved: ClassVar = {
+        "model": "model",
+        "params": "_params",
+        "draws": "_draws",
+        "n_boot": "n_boot",
+        "n_failed": "n_failed",
+        "n_groups": "n_groups",
+        "block_length": "block_length",
+    }
+
+    block_length = 1  # absent from format 1
 
     def __init__(
         self,
-        model: ModelBase,
+        model: "RetireModel",
         params: Floats,
         draws: Floats,
         n_boot: int,
@@ -49,25 +62,27 @@ class BootstrapResults(Storable):
         return f"<BootstrapResults: {self.n_boot} draws, {self.n_failed} failed; see .summary()>"
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Vector:
         """The original estimates."""
-        return self.model._by_term(self._params)
+        return self.model.dataset.by_term(self._params)
 
     @property
-    def draws(self) -> Any:
+    def draws(self) -> Matrix:
         """The coefficients: a row per draw, a column per term."""
-        return self.model._by_term(self._draws.T).T
+        return self.model.dataset.by_term(self._draws.T).T
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Vector:
         """The standard deviations of the draws."""
-        return self.model._by_term(self._draws.std(axis=0, ddof=1))
+        return self.model.dataset.by_term(self._draws.std(axis=0, ddof=1))
 
-    def cov_params(self) -> Any:
+    def cov_params(self) -> Matrix:
         """The covariance of the draws."""
-        return self.model._by_term(np.atleast_2d(np.cov(self._draws.T)), self.model.exog_names)
+        return self.model.dataset.by_term(
+            np.atleast_2d(np.cov(self._draws.T)), self.model.exog_names
+        )
 
-    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> Any:
+    def conf_int(self, alpha: float = 0.05, method: Interval = "percentile") -> Matrix:
         """Return intervals: a row per term, with its lower and upper end.
 
         Parameters
@@ -84,13 +99,13 @@ class BootstrapResults(Storable):
             bounds = 2 * self._params[:, None] - bounds[:, ::-1]
         elif method == "normal":
             bounds = self._params[:, None] + np.outer(self.bse, [-z, z])
-        return self.model._by_term(bounds)
+        return self.model.dataset.by_term(bounds)
 
-    def summary_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, method: Interval = "percentile") -> pd.DataFrame:
         """A frame with ``coef``, ``std_err``, ``lower`` and ``upper``."""
         values = np.column_stack([self._params, self.bse, self.conf_int(alpha, method)])
         return pd.DataFrame(values, self.model.exog_names, ["coef", "std_err", "lower", "upper"])
 
-    def summary(self, alpha: float = 0.05, method: str = "percentile") -> summary.Summary:
+    def summary(self, alpha: float = 0.05, method: Interval = "percentile") -> summary.Summary:
         """Summarise the intervals, and the draws that failed."""
         return summary.of_bootstrap(self, alpha, method)

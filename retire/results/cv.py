@@ -1,6 +1,6 @@
 """The record of a cross-validation."""
 
-from typing import Any
+from typing import TYPE_CHECKING, ClassVar
 
 import pandas as pd
 
@@ -8,8 +8,12 @@ from retire.report import plots
 from retire.selection import Curve
 from retire.storage.files import Storable
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-class CrossValidation(Storable):
+
+class CrossValidation(Storable, tag="cross-validation"):
     """The held-out loss along a grid of alphas.
 
     Attributes
@@ -32,6 +36,20 @@ class CrossValidation(Storable):
         Whether the default grid ended where a fit saturated.
     """
 
+    _saved: ClassVar = {
+        "alphas": "alphas",
+        "mean": "mean",
+        "std_error": "std_error",
+        "fold_losses": "fold_losses",
+        "n_folds": "n_folds",
+        "alpha_min": "alpha_min",
+        "alpha_1se": "alpha_1se",
+        "criterion": "criterion",
+        "rule": "rule",
+        "gamma": "gamma",
+        "stopped_early": "stopped_early",
+    }
+
     def __init__(self, curve: Curve, criterion: str, rule: str, stopped_early: bool) -> None:
         self.alphas, self.mean, self.std_error = curve.alphas, curve.mean, curve.std_error
         self.fold_losses, self.n_folds = curve.fold_losses, len(curve.fold_losses)
@@ -51,6 +69,6 @@ class CrossValidation(Storable):
         index = pd.Index(self.alphas, name="alpha")
         return pd.DataFrame({"mean": self.mean, "std_error": self.std_error}, index)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the curve and both chosen alphas, on ``ax`` if given, and return the figure."""
         return plots.cv_curve(self, ax)

@@ -7,9 +7,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from retire import checks
 from retire._kernel.tail import FEW_ROWS, HARMLESS_BIAS, MAX_CLIPPED_SHARE
+from retire.design.problem import Problem
 from retire.gamma import Clipping
 from retire.selection import Curve
-from retire.solvers.problem import Problem, Solution
+from retire.solvers.solution import Solution
 
 _MAX_DRAG = 2.0  # standard errors
 _MAX_LOOSE_BIAS = 3.0  # the same, for a bias that too few rows make up to act on it
@@ -126,8 +127,8 @@ def _outlier_harm(clipping: Clipping, gamma: float) -> str:
         " lie off an otherwise exact fit" if clipping.others_exact else effect + "standard errors"
     )
     return (
-        f"{count} gross outlier{'s' * (count > 1)}{effect}. The result's `outliers` lists the rows: "
-        "fix or drop those that are errors. If they are genuine, use gamma=np.inf."
+        f"{count} gross outlier{'s' * (count > 1)}{effect}. The result's `outliers` lists the "
+        "rows: fix or drop those that are errors. If they are genuine, use gamma=np.inf."
     )
 
 

@@ -4,7 +4,7 @@ import copy
 from abc import ABC
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -19,34 +19,44 @@ from statsmodels.stats.contrast import (
 )
 
 from retire import checks, limits, options
-from retire._typing import Floats
-from retire.base import NO_LIKELIHOOD, ModelBase
+from retire._typing import CovType, Floats
 from retire.data.formula.engines import parse_constraints
+from retire.data.types import Frame, Matrix, PerRow, Seed, Vector
 from retire.inference import bootstrap
-from retire.inference.wald import unit_constraints
-from retire.report import summary
-from retire.results.bootstrap import BootstrapResults
-from retire.results.diagnostics import check_convergence, check_draws
-from retire.results.estimates import (
+from retire.inference.covariance import (
     Covariance,
-    checked_basis,
-    checked_estimate,
     critical_value,
     joint_df,
     understated_terms,
 )
+from retire.inference.wald import unit_constraints
+from retire.report import summary
+from retire.report.layout import FrameSummary
+from retire.results.bootstrap import BootstrapResults
+from retire.results.checked import checked_design, checked_estimate
+from retire.results.common import SAVED, SingleFit
+from retire.results.diagnostics import check_convergence, check_draws
 from retire.results.prediction import PredictionResults
-from retire.results.single import SingleFit
-from retire.solvers.problem import Stopping
+from retire.solvers.solution import Stopping
 from retire.solvers.unpenalized import DEFAULT_TOL, METHODS, Fit, null_loss, solve
 from retire.storage.files import File, Storable
+from retire.storage.format2 import State
+
+if TYPE_CHECKING:
+    from retire.model import RetireModel
+
+
+NO_LIKELIHOOD = (
+    "An expectile regression assumes no distribution, so it has no likelihood, AIC or BIC. Compare "
+    "fits by prsquared, a Wald test or cross-validation."
+)
 
 
 def _one_or_pair(counts: tuple[int, ...]) -> int | tuple[int, ...] | None:
     return counts[0] if len(counts) == 1 else counts or None
 
 
-class RetireResults(SingleFit, LikelihoodModelResults, ABC):
+class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
     """An unpenalised fit. It has statsmodels' inference methods, such as ``t_test``.
 
     Attributes
@@ -62,20 +72,36 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     """
 
     scale = 1.0
+    _saved: ClassVar = {
+        **SAVED,
+        **{name: name for name in ("method", "k_constant", "df_model", "df_resid", "covariance")},
+        "fit": "_fit",
+        "use_t": "_use_t",
+    }
+    _derived: ClassVar = ("_cache",)
 
     def __init__(
-        self, model: ModelBase, fit: Fit, covariance: Covariance, method: str, use_t: bool | None
+        self,
+        model: "RetireModel",
+        fit: Fit,
+        covariance: Covariance,
+        method: str,
+        use_t: bool | None,
     ) -> None:
         super().__init__(model, fit.solution)
         self.method, self.k_constant = method, model.k_constant
         self.df_model = len(fit.coef) - model.k_constant
         self.df_resid = model.nobs - len(fit.coef)
         self._fit: Fit | None = fit
-        self._covariance, self._use_t = covariance, use_t
+        self.covariance, self._use_t = covariance, use_t
+
+    @classmethod
+    def _from_state(cls, state: State) -> "RetireResults":
+        return wrap(super()._from_state(state))
 
     @property
-    def params(self) -> Any:
-        return self._solution.params.copy()
+    def params(self) -> Vector:
+        return self.solution.params.copy()
 
     @property
     def use_t(self) -> bool:
@@ -87,15 +113,15 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         self._use_t = bool(value)
 
     @property
-    def cov_type(self) -> str:
+    def cov_type(self) -> CovType:
         """The kind of standard errors."""
-        return self._covariance.cov_type
+        return cast(CovType, self.covariance.cov_type)
 
     @property
     def cov_kwds(self) -> dict[str, Any]:
         """The covariance's settings, and a description."""
-        spec = self._covariance.spec
-        settings = {"description": self._covariance.description, "use_t": self.use_t}
+        spec = self.covariance.spec
+        settings = {"description": self.covariance.description, "use_t": self.use_t}
         if spec.lag_weights is not None:
             settings["maxlags"] = len(spec.lag_weights) - 1
         if spec.cov_type in ("cluster", "HAC"):
@@ -105,7 +131,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     @property
     def n_groups(self) -> int | tuple[int, ...] | None:
         """The number of clusters, or a pair for two-way clustering."""
-        return _one_or_pair(self._covariance.n_groups)
+        return _one_or_pair(self.covariance.n_groups)
 
     @property
     def df_resid_inference(self) -> int:
@@ -113,12 +139,12 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
 
         For the jackknife this is only their upper limit: see :attr:`df_by_term`.
         """
-        return self._covariance.df_resid
+        return self.covariance.df_resid
 
     @property
-    def df_by_term(self) -> Any:
+    def df_by_term(self) -> Vector:
         """Each coefficient's degrees of freedom: Satterthwaite's for the jackknife."""
-        df = self._covariance.df_by_term
+        df = self.covariance.df_by_term
         return (
             np.full(len(self.params), self.df_resid_inference, float) if df is None else df.copy()
         )
@@ -133,48 +159,47 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
 
         No standard error is valid for them.
         """
-        return [self.model.exog_names[j] for j in self._covariance.lone_terms]
+        return [self.model.exog_names[j] for j in self.covariance.lone_terms]
 
     @property
     def understated_terms(self) -> list[Hashable]:
         """The terms whose Bahadur errors cannot be trusted: HC3's are over a quarter larger."""
         if "understated" not in self._statistics:
             found: list[int] = []
-            is_exact = self._solution.exact or (self._clipping and self._clipping.others_exact)
+            is_exact = self.solution.exact or (self._clipping and self._clipping.others_exact)
             if self.cov_type == "bahadur" and self._fit and self.converged and not is_exact:
-                problem = self._problem()
-                basis = checked_basis(problem, self.model._dataset)
-                found = understated_terms(problem, basis, self._fit, self.bse)
+                design = checked_design(self._problem(), self.model.dataset)
+                found = understated_terms(design, self._fit, self.bse)
             self._statistics["understated"] = found
         return [self.model.exog_names[j] for j in self._statistics["understated"]]
 
     def _unclipped_params(self) -> Floats:
         problem = replace(self._problem(), gamma=np.inf)
-        basis = checked_basis(problem, self.model._dataset)
-        start = basis.coef(problem, self._solution.params)
-        fit = solve(problem, basis, "newton", Stopping(DEFAULT_TOL, METHODS["newton"]), start)
+        design = checked_design(problem, self.model.dataset)
+        start = design.coef(self.solution.params)
+        fit = solve(problem, design, "newton", Stopping(DEFAULT_TOL, METHODS["newton"]), start)
         check_convergence(problem, [fit.solution], "The fit at an infinite gamma")
         return fit.solution.params
 
     @property
-    def normalized_cov_params(self) -> Any:
+    def normalized_cov_params(self) -> Matrix:
         """The covariance matrix, as ``scale`` is 1."""
-        return self._covariance.matrix
+        return self.covariance.matrix
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Vector:
         """The standard errors."""
-        return np.sqrt(np.diag(self._covariance.matrix).clip(0))
+        return np.sqrt(np.diag(self.covariance.matrix).clip(0))
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> Vector:
         """``params / bse``. In an exact fit they are infinite, or 0 for a zero coefficient."""
         params = self.params
         with np.errstate(divide="ignore"):
             return np.divide(params, self.bse, out=np.zeros(len(params)), where=params != 0)
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> Vector:
         """Two-sided p-values of zero coefficients."""
         size = np.abs(self.tvalues)
         return 2 * (stats.t.sf(size, self._df) if self.use_t else stats.norm.sf(size))
@@ -193,13 +218,13 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         return self._statistics["prsquared"]
 
     @property
-    def llf(self) -> float:
+    def llf(self) -> NoReturn:
         """Not available, nor are ``aic`` and ``bic``: there is no likelihood."""
         raise AttributeError(NO_LIKELIHOOD)
 
     aic = bic = llf
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
+    def conf_int(self, alpha: float = 0.05) -> Matrix:
         """Wald intervals at level ``1 - alpha``: a row per term, with its lower and upper end."""
         margin = critical_value(alpha, self._df) * self.bse
         return np.column_stack([self.params - margin, self.params + margin])
@@ -214,7 +239,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
         if self.cov_type != "jackknife" or test.distribution != "t":
             return test
-        df = np.asarray(self._covariance.df_of(self._constraints(r_matrix)[0]))
+        df = np.asarray(self.covariance.df_of(self._constraints(r_matrix)[0]))
         tests = {"effect": test.effect, "sd": test.sd, "t": test.tvalue}
         return ContrastResults(**tests, df_denom=df if len(df) > 1 else df.item())
 
@@ -229,12 +254,12 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     ) -> ContrastResults:
         """Test linear constraints jointly, as in statsmodels, whatever the columns' units."""
         if invcov is None:
-            cov = self._covariance.matrix if cov_p is None else np.asarray(cov_p)
+            cov = self.covariance.matrix if cov_p is None else np.asarray(cov_p)
             r_matrix = unit_constraints(*self._constraints(r_matrix), cov)
         test = super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
         if self.cov_type != "jackknife" or test.distribution != "F":
             return test
-        df = joint_df([self._covariance], self._constraints(r_matrix)[0])
+        df = joint_df([self.covariance], self._constraints(r_matrix)[0])
         return ContrastResults(F=test.fvalue, df_num=test.df_num, df_denom=df)
 
     def wald_test_terms(
@@ -245,7 +270,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test that each term's coefficients are zero, as in statsmodels."""
-        identity, terms = np.eye(len(self.params)), self.model._dataset.encoder.term_columns()
+        identity, terms = np.eye(len(self.params)), self.model.dataset.encoder.term_columns()
         tests = [(name, identity[at]) for name, at in terms.items() if at[1:] or not skip_single]
         for part in combine_terms or ():
             columns = [j for name, at in terms.items() if part in str(name) for j in at]
@@ -270,7 +295,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         factor_labels: Sequence[str] | None = None,
     ) -> MultiCompResult:
         """Compare each pair of a categorical term's levels, as in statsmodels."""
-        encoder = self.model._dataset.encoder
+        encoder = self.model.dataset.encoder
         if (found := encoder.level_coding(term_name)) is None:
             known = [term for term in encoder.term_columns() if encoder.level_coding(term)]
             raise ValueError(
@@ -295,7 +320,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         )
 
     def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+        self, cov_type: CovType = "HC1", use_t: bool | None = None, **cov_kwds: Any
     ) -> "RetireResults":
         """Return the same fit with other standard errors.
 
@@ -312,11 +337,11 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         -------
         RetireResults
         """
-        problem, data = self._problem(), self.model._dataset
+        problem, data = self._problem(), self.model.dataset
         assert self._fit is not None
         spec = options.covariance(cov_type, cov_kwds, data, problem)
-        basis = checked_basis(problem, data)
-        (covariance,) = checked_estimate(data, problem, basis, [self._fit], spec).covariances
+        design = checked_design(problem, data)
+        (covariance,) = checked_estimate(data, design, [self._fit], spec).covariances
         if use_t is not None:
             use_t = checks.flag("use_t", use_t)
         elif spec.cov_type != "jackknife":
@@ -324,29 +349,33 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         return wrap(RetireResults(self.model, self._fit, covariance, self.method, use_t))
 
     def get_prediction(
-        self, exog: Any = None, transform: bool = True, weights: Any = None, row_labels: Any = None
+        self,
+        exog: Frame | None = None,
+        transform: bool = True,
+        weights: Any = None,
+        row_labels: Any = None,
     ) -> PredictionResults:
         """Predict the conditional expectile with its standard error. See :meth:`predict`.
 
         ``row_labels`` replace the index. ``weights`` change nothing: in statsmodels they only widen
         the interval for a new observation, which an expectile does not give.
         """
-        matrix, index = self.model._new_matrix(exog, transform)
+        matrix, index = self.model.dataset.matrix(exog, transform)
         if row_labels is not None:
             index = pd.Index(row_labels)
             if len(index) != len(matrix):
                 raise ValueError(f"row_labels has {len(index)} labels for {len(matrix)} rows.")
-        errors = np.sqrt(self._covariance.variance_of(matrix))
+        errors = np.sqrt(self.covariance.variance_of(matrix))
         predicted = np.where(np.isnan(matrix).any(axis=1), np.nan, matrix @ self.params)
-        df = self._covariance.df_of(np.nan_to_num(matrix)) if self.use_t else None
+        df = self.covariance.df_of(np.nan_to_num(matrix)) if self.use_t else None
         return PredictionResults(predicted, errors, index, df)
 
     def bootstrap(
         self,
         n_boot: int = 1000,
-        groups: Any = None,
+        groups: PerRow | None = None,
         n_jobs: int | None = None,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> BootstrapResults:
         """Refit under random weights, at this fit's gamma.
 
@@ -370,14 +399,14 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         """
         problem, n_boot = self._problem(), checks.count("n_boot", n_boot, 2, limits.MAX_DRAWS)
         limits.check_memory(2 * n_boot * problem.p, f"n_boot={n_boot:,}", "Use fewer draws.")
-        spec = self._covariance.spec
-        multipliers = options.multipliers(groups, spec, self.model._dataset, problem)
+        spec = self.covariance.spec
+        multipliers = options.multipliers(groups, spec, self.model.dataset, problem)
         generator = checks.generator(random_state)
-        draws = bootstrap.draw(problem, self._solution, multipliers, n_boot, generator, n_jobs)
+        draws = bootstrap.draw(problem, self.solution, multipliers, n_boot, generator, n_jobs)
         check_draws(len(draws), n_boot)
         n_groups = _one_or_pair(tuple(int(codes.max()) + 1 for codes in multipliers.groups))
         return BootstrapResults(
-            self.model._without_data(),
+            self.model.without_data(),
             self.params,
             draws,
             n_boot,
@@ -388,7 +417,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     def summary(
         self,
         yname: str | None = None,
-        xname: Any = None,
+        xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
         slim: bool = False,
@@ -417,11 +446,11 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
     def summary2(
         self,
         yname: str | None = None,
-        xname: Any = None,
+        xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
-    ) -> Any:
+    ) -> FrameSummary:
         """The same as :meth:`summary` in statsmodels' second layout, whose tables are frames."""
         return summary.as_frames(self, yname, xname, title, alpha, float_format)
 
@@ -429,7 +458,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC):
         """Drop everything that has a value per row. Estimates, summaries and predictions remain."""
         _ = self.prsquared, self.understated_terms  # the summary needs them, and they need the data
         super().remove_data()
-        self._fit, self._covariance = None, self._covariance.without_data()
+        self._fit, self.covariance = None, self.covariance.without_data()
 
 
 class RetireResultsWrapper(wrapper.ResultsWrapper):
@@ -442,7 +471,7 @@ class RetireResultsWrapper(wrapper.ResultsWrapper):
     _wrap_methods: ClassVar = {"conf_int": "columns"}
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return wrap, (self._results,)
+        return self._results.__reduce_ex__(protocol)
 
     def __copy__(self) -> RetireResults:
         return wrap(copy.copy(self._results))
@@ -456,7 +485,7 @@ class RetireResultsWrapper(wrapper.ResultsWrapper):
         else:
             setattr(self._results, name, value)
 
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+    def cov_params(self, *args: Any, **kwargs: Any) -> Matrix:
         """The covariance of the coefficients, or of combinations of them, as in statsmodels."""
         cov = self._results.cov_params(*args, **kwargs)
         return cov if args or kwargs else self.model.data.wrap_output(cov, "cov")

@@ -2,24 +2,30 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from retire import checks, selection
-from retire._typing import Floats
-from retire.base import ModelBase
+from retire._typing import Floats, Indices, InformationCriterion
+from retire.data.types import Frame, Matrix
 from retire.penalties import Penalty
 from retire.report import plots, summary
 from retire.results.diagnostics import check_clipping, check_convergence
 from retire.results.regularized import RegularizedResults
 from retire.solvers.path import PenalizedSolution, fit_at
-from retire.solvers.problem import Stopping
+from retire.solvers.solution import Stopping
 from retire.storage.files import Storable
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-class RegularizationPath(Storable):
+    from retire.model import RetireModel
+
+
+class RegularizationPath(Storable, tag="path"):
     """Penalised fits at descending alphas.
 
     Attributes
@@ -32,9 +38,25 @@ class RegularizationPath(Storable):
         Whether the default grid ended because the fit saturated.
     """
 
+    _saved: ClassVar = {
+        "model": "model",
+        "tau": "tau",
+        "nobs": "nobs",
+        "fits": "_fits",
+        "penalty": "penalty_settings",
+        "stopping": "_stopping",
+        "stopped_early": "stopped_early",
+        "criteria": "_criteria",
+        "alphas": "alphas",
+        "gammas": "gammas",
+        "converged": "converged",
+        "kkt_residuals": "kkt_residuals",
+        "n_iter": "n_iter",
+    }
+
     def __init__(
         self,
-        model: ModelBase,
+        model: "RetireModel",
         solutions: Sequence[PenalizedSolution],
         penalty: Penalty,
         stopping: Stopping,
@@ -42,7 +64,7 @@ class RegularizationPath(Storable):
     ) -> None:
         self.model, self.tau, self.nobs = model, model.tau, model.nobs
         self._fits = [RegularizedResults(model, solution, penalty) for solution in solutions]
-        self._penalty, self._stopping, self.stopped_early = penalty, stopping, stopped_early
+        self.penalty_settings, self._stopping, self.stopped_early = penalty, stopping, stopped_early
         self._criteria: dict[str, Floats] = {}
         self.alphas = np.array([solution.alpha for solution in solutions])
         self.gammas = np.array([solution.gamma for solution in solutions])
@@ -56,7 +78,7 @@ class RegularizationPath(Storable):
     def __repr__(self) -> str:
         early = ", stopped early at a saturated fit" if self.stopped_early else ""
         return (
-            f"<RegularizationPath: {self._penalty.name}, {len(self)} alphas from "
+            f"<RegularizationPath: {self.penalty_settings.name}, {len(self)} alphas from "
             f"{self.alphas[0]:.4g} to {self.alphas[-1]:.4g}{early}>"
         )
 
@@ -66,15 +88,15 @@ class RegularizationPath(Storable):
 
     @property
     def _matrix(self) -> Floats:
-        return np.array([fit._solution.params for fit in self._fits])
+        return np.array([fit.solution.params for fit in self._fits])
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Matrix:
         """The coefficients: a row per alpha, a column per term."""
-        return self.model._by_term(self._matrix.T, self._index).T
+        return self.model.dataset.by_term(self._matrix.T, self._index).T
 
     @property
-    def n_active(self) -> Any:
+    def n_active(self) -> Indices:
         """The number of non-zero coefficients at each alpha."""
         return np.count_nonzero(self._matrix, axis=1)
 
@@ -84,13 +106,13 @@ class RegularizationPath(Storable):
         matches = np.flatnonzero(np.isclose(self.alphas, alpha, rtol=1e-12, atol=0))
         if len(matches):
             return copy.copy(self._fits[matches[0]])
-        problem = self.model._problem()
-        solution = fit_at(problem, self._penalty, self._stopping, alpha)
+        problem = self.model.problem()
+        solution = fit_at(problem, self.penalty_settings, self._stopping, alpha)
         check_convergence(problem, [solution], "The penalised fit")
         check_clipping(problem, [solution])
-        return RegularizedResults(self.model, solution, self._penalty)
+        return RegularizedResults(self.model, solution, self.penalty_settings)
 
-    def information_criterion(self, criterion: str = "bic") -> Floats:
+    def information_criterion(self, criterion: InformationCriterion = "bic") -> Floats:
         """Return ``n log(mean loss) + price * (non-zero coefficients)`` at each alpha.
 
         Parameters
@@ -101,25 +123,25 @@ class RegularizationPath(Storable):
         """
         checks.choice("criterion", criterion, selection.INFORMATION_CRITERIA)
         if criterion not in self._criteria:
-            path = [fit._penalized for fit in self._fits]
-            values = selection.information_criterion(self.model._problem(), path, criterion)
+            path = [fit.penalized for fit in self._fits]
+            values = selection.information_criterion(self.model.problem(), path, criterion)
             self._criteria[criterion] = values
         return self._criteria[criterion].copy()
 
-    def select(self, criterion: str = "bic") -> RegularizedResults:
+    def select(self, criterion: InformationCriterion = "bic") -> RegularizedResults:
         """Return the fit with the smallest :meth:`information_criterion`."""
         return self.at(self.alphas[np.argmin(self.information_criterion(criterion))])
 
-    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+    def predict(self, exog: Frame | None = None, transform: bool = True) -> Matrix:
         """Predict with a column per alpha. See :meth:`RegularizedResults.predict`."""
-        return self.model._predict(self._matrix.T, exog, transform, self._index)
+        return self.model.dataset.predict(self._matrix.T, exog, transform, self._index)
 
-    def plot(self, ax: Any = None, n_labels: int = 10) -> Any:
+    def plot(self, ax: "Axes | None" = None, n_labels: int = 10) -> "Figure":
         """Draw the slopes against alpha on ``ax`` or a new figure, and return the figure.
 
         The first ``n_labels`` terms to enter are named.
         """
-        slopes = [j for j in range(len(self.model.exog_names)) if j != self.model._constant]
+        slopes = [j for j in range(len(self.model.exog_names)) if j != self.model.dataset.constant]
         names = [self.model.exog_names[j] for j in slopes]
         return plots.path(self.alphas, self._matrix[:, slopes], names, n_labels, ax)
 
@@ -131,7 +153,7 @@ class RegularizationPath(Storable):
         """Drop everything that has a value per row. The grid's fits and predictions remain."""
         for criterion in selection.INFORMATION_CRITERIA:
             self.information_criterion(criterion)
-        self.model = self.model._without_data()
+        self.model = self.model.without_data()
         self._fits = [copy.copy(fit) for fit in self._fits]
         for fit in self._fits:
-            fit._release(self.model)
+            fit.release_data(self.model)

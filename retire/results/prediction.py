@@ -1,14 +1,16 @@
 """Intervals for the conditional expectile."""
 
+from typing import ClassVar
+
 import numpy as np
 import pandas as pd
 
 from retire._typing import Floats
-from retire.results.estimates import critical_value
+from retire.inference.covariance import critical_value
 from retire.storage.files import Storable
 
 
-class PredictionResults(Storable):
+class PredictionResults(Storable, tag="prediction"):
     """Predictions with their standard errors.
 
     The names are statsmodels', with "mean" standing for the expectile. The intervals cover the
@@ -19,6 +21,15 @@ class PredictionResults(Storable):
     predicted_mean, se_mean : ndarray
         The predictions and their standard errors, also named ``predicted`` and ``se``.
     """
+
+    _saved: ClassVar = {
+        "predicted_mean": "predicted_mean",
+        "predicted": "predicted",
+        "se_mean": "se_mean",
+        "se": "se",
+        "row_labels": "row_labels",
+        "df": "_df",
+    }
 
     def __init__(
         self, predicted: Floats, errors: Floats, index: pd.Index | None, df: Floats | int | None

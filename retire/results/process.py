@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,23 @@ from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from retire import checks, options
-from retire._typing import Floats
-from retire.base import ModelBase
+from retire._typing import Cells, Floats, Mask
+from retire.data.types import Frame, Matrix, Terms, Vector
+from retire.inference.covariance import joint_df
 from retire.inference.wald import equality_contrasts, wald_statistic
 from retire.report import plots
 from retire.report.table import RegressionTable, table
-from retire.results.estimates import joint_df
 from retire.results.fit import RetireResults
 from retire.storage.files import Storable
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-class ExpectileProcess(Storable):
+    from retire.model import RetireModel
+
+
+class ExpectileProcess(Storable, tag="process"):
     """Fits at several levels. ``process[tau]`` is one :class:`RetireResults`; iterating gives each.
 
     Attributes
@@ -29,8 +35,21 @@ class ExpectileProcess(Storable):
         The levels, in the order given.
     """
 
+    _saved: ClassVar = {
+        "model": "model",
+        "fits": "_fits",
+        "cov": "_cov",
+        "ols": "_ols",
+        "taus": "taus",
+        "nobs": "nobs",
+    }
+
     def __init__(
-        self, model: ModelBase, fits: Sequence[RetireResults], cov: Floats, least_squares: Floats
+        self,
+        model: "RetireModel",
+        fits: Sequence[RetireResults],
+        cov: Floats,
+        least_squares: Floats,
     ) -> None:
         self.model, self._fits, self._cov, self._ols = model, list(fits), cov, least_squares
         self.taus, self.nobs = np.array([fit.tau for fit in fits]), model.nobs
@@ -59,40 +78,40 @@ class ExpectileProcess(Storable):
 
     def _by_level(self, name: str) -> Any:
         values = np.array([getattr(fit, name) for fit in self._fits])
-        return values if self.model._row_labels is None else pd.Series(values, self._index)
+        return values if self.model.dataset.labels is None else pd.Series(values, self._index)
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Matrix:
         """The coefficients: a row per term, a column per level."""
-        return self.model._by_term(self._matrix("params"), self._index)
+        return self.model.dataset.by_term(self._matrix("params"), self._index)
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Matrix:
         """Their standard errors."""
-        return self.model._by_term(self._matrix("bse"), self._index)
+        return self.model.dataset.by_term(self._matrix("bse"), self._index)
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> Matrix:
         """Their p-values."""
-        return self.model._by_term(self._matrix("pvalues"), self._index)
+        return self.model.dataset.by_term(self._matrix("pvalues"), self._index)
 
     @property
-    def gammas(self) -> Any:
+    def gammas(self) -> Vector:
         """Each level's gamma."""
         return self._by_level("gamma")
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> pd.Series | Mask:
         """Whether each level converged."""
         return self._by_level("converged")
 
     @property
-    def share_below(self) -> Any:
+    def share_below(self) -> Vector:
         """Each fit's share of rows below it: the quantile level of that expectile."""
         return self._by_level("share_below")
 
     @property
-    def clipping_bias(self) -> Any:
+    def clipping_bias(self) -> Vector:
         """Each fit's shift from clipping, in standard errors."""
         return self._by_level("clipping_bias")
 
@@ -101,9 +120,9 @@ class ExpectileProcess(Storable):
         frames = [fit.sensitivity() for fit in self._fits]
         return pd.concat(frames, keys=self.taus, names=["tau", "term"])
 
-    def cov_params(self) -> Any:
+    def cov_params(self) -> Matrix:
         """The joint covariance, ordered by level and then by term."""
-        if self.model._row_labels is None:
+        if self.model.dataset.labels is None:
             return self._cov.copy()
         index = pd.MultiIndex.from_product(
             [self.taus, self.model.exog_names], names=["tau", "term"]
@@ -112,10 +131,10 @@ class ExpectileProcess(Storable):
 
     def _columns(self, terms: Any) -> list[int]:
         if terms is not None:
-            return options.selected_columns(terms, self.model._dataset)
-        return [j for j in range(len(self.model.exog_names)) if j != self.model._constant]
+            return options.selected_columns(terms, self.model.dataset)
+        return [j for j in range(len(self.model.exog_names)) if j != self.model.dataset.constant]
 
-    def test_equal_slopes(self, terms: Any = None) -> ContrastResults:
+    def test_equal_slopes(self, terms: Terms | None = None) -> ContrastResults:
         """Test that coefficients are the same at every level (Newey and Powell, 1987).
 
         Parameters
@@ -131,7 +150,7 @@ class ExpectileProcess(Storable):
         columns = self._columns(terms)
         if len(self) < 2 or not columns:
             raise ValueError("test_equal_slopes needs at least two taus and one slope.")
-        if terms is None and self.model.k_constant and self.model._constant < 0:
+        if terms is None and self.model.k_constant and self.model.dataset.constant < 0:
             raise ValueError(
                 "The columns combine to a constant, which must differ across levels. Name the "
                 "slopes in terms, or write the model with an intercept."
@@ -147,13 +166,15 @@ class ExpectileProcess(Storable):
                 ValueWarning,
             )
         if self._fits[0].use_t:
-            df = joint_df([fit._covariance for fit in self._fits], contrasts)
+            df = joint_df([fit.covariance for fit in self._fits], contrasts)
             return ContrastResults(F=statistic / rank, df_num=rank, df_denom=df)
         return ContrastResults(
             statistic=statistic, df_denom=rank, distribution="chi2", distargs=(rank,)
         )
 
-    def predict(self, exog: Any = None, transform: bool = True, noncrossing: bool = False) -> Any:
+    def predict(
+        self, exog: Frame | None = None, transform: bool = True, noncrossing: bool = False
+    ) -> Matrix:
         """Predict with a column per level.
 
         Parameters
@@ -163,12 +184,12 @@ class ExpectileProcess(Storable):
         noncrossing : bool, default False
             Sort each row's predictions, so that they rise with tau.
         """
-        predicted = self.model._predict(self._matrix("params"), exog, transform, self._index)
+        predicted = self.model.dataset.predict(self._matrix("params"), exog, transform, self._index)
         if checks.flag("noncrossing", noncrossing):
             predicted[:] = np.sort(predicted, axis=1)[:, self.taus.argsort().argsort()]
         return predicted
 
-    def table(self, cells: str = "ci", **table_options: Any) -> RegressionTable:
+    def table(self, cells: Cells = "ci", **table_options: Any) -> RegressionTable:
         """Return a table with a column per level. See :func:`retire.table`."""
         return table(self._fits, cells, **table_options)
 
@@ -176,7 +197,12 @@ class ExpectileProcess(Storable):
         """The same as ``table()``."""
         return self.table()
 
-    def plot(self, terms: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot(
+        self,
+        terms: Terms | None = None,
+        alpha: float = 0.05,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
         """Draw each coefficient against tau, with its pointwise band and the OLS estimate.
 
         Parameters
@@ -203,7 +229,7 @@ class ExpectileProcess(Storable):
 
     def remove_data(self) -> None:
         """Drop everything that has a value per row. Tables, tests, plots and predictions remain."""
-        self.model = self.model._without_data()
+        self.model = self.model.without_data()
         self._fits = [copy.copy(fit) for fit in self._fits]
         for fit in self._fits:
             fit.remove_data()

@@ -3,29 +3,40 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from retire import checks, options
-from retire._typing import Floats, Indices
-from retire.base import ModelBase
+from retire._typing import Floats, Indices, PenaltyName
+from retire.data.types import Matrix, Terms, Vector
+from retire.inference.covariance import critical_value
 from retire.inference.debias import debias
 from retire.penalties import Penalty
 from retire.report import summary
 from retire.report.column import facts_of
+from retire.results.common import SAVED, SingleFit
 from retire.results.cv import CrossValidation
 from retire.results.diagnostics import check_convergence
-from retire.results.estimates import critical_value
 from retire.results.fit import RetireResults
-from retire.results.single import SingleFit
 from retire.solvers.path import DEFAULT_MAXITER, DEFAULT_TOL, PenalizedSolution, fit_at
-from retire.solvers.problem import Stopping
+from retire.solvers.solution import Stopping
+
+if TYPE_CHECKING:
+    from retire.model import RetireModel
+
+_SAVED = {
+    **SAVED,
+    "penalized": "penalized",
+    "penalty": "penalty_settings",
+    "alpha_by_column": "_alpha_by_column",
+    "cv": "cv",
+}
 
 
-class RegularizedResults(SingleFit):
+class RegularizedResults(SingleFit, tag="penalized fit"):
     """A penalised fit. It has no standard errors, since those would ignore the selection.
 
     Attributes
@@ -36,55 +47,61 @@ class RegularizedResults(SingleFit):
         The number of rows with a positive weight.
     """
 
+    _saved: ClassVar = _SAVED
+
     def __init__(
         self,
-        model: ModelBase,
+        model: "RetireModel",
         solution: PenalizedSolution,
         penalty: Penalty,
         cv: CrossValidation | None = None,
         alpha_by_column: Floats | None = None,
     ) -> None:
         super().__init__(model, solution)
-        self._penalized, self._penalty, self._alpha_by_column = solution, penalty, alpha_by_column
+        self.penalized, self.penalty_settings, self._alpha_by_column = (
+            solution,
+            penalty,
+            alpha_by_column,
+        )
         self.cv = cv
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Vector:
         """The coefficients, in the columns' original units."""
-        return self.model._by_term(self._solution.params)
+        return self.model.dataset.by_term(self.solution.params)
 
     @property
-    def alpha(self) -> Any:
+    def alpha(self) -> float | Vector:
         """The penalty's level, or its levels by column."""
         levels = self._alpha_by_column
-        return self._penalized.alpha if levels is None else self.model._by_term(levels)
+        return self.penalized.alpha if levels is None else self.model.dataset.by_term(levels)
 
     @property
-    def penalty(self) -> str:
+    def penalty(self) -> PenaltyName:
         """The penalty's name."""
-        return self._penalty.name
+        return cast(PenaltyName, self.penalty_settings.name)
 
     @property
-    def active(self) -> Any:
+    def active(self) -> pd.Index | Indices:
         """The terms with non-zero coefficients: names for pandas data, else positions."""
-        positions = np.flatnonzero(self._solution.params)
+        positions = np.flatnonzero(self.solution.params)
         params = self.params
         return params.index[positions] if isinstance(params, pd.Series) else positions
 
     @property
-    def step_params(self) -> Any:
+    def step_params(self) -> Matrix:
         """The coefficients after each reweighting step, a row each. The first is the l1 fit."""
-        steps = self._penalized.steps
-        return self.model._by_term(steps.T, pd.RangeIndex(1, len(steps) + 1, name="step")).T
+        steps = self.penalized.steps
+        return self.model.dataset.by_term(steps.T, pd.RangeIndex(1, len(steps) + 1, name="step")).T
 
     def _unclipped_params(self) -> Floats:
         problem = replace(self._problem(), gamma=np.inf)
         stopping = Stopping(DEFAULT_TOL, DEFAULT_MAXITER)
-        solution = fit_at(problem, self._penalty, stopping, self._penalized.alpha)
+        solution = fit_at(problem, self.penalty_settings, stopping, self.penalized.alpha)
         check_convergence(problem, [solution], "The fit at an infinite gamma")
         return solution.params
 
-    def debias(self, terms: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def debias(self, terms: Terms, alpha: float = 0.05) -> pd.DataFrame:
         """Return one-step debiased estimates, for selected and unselected terms alike.
 
         The paper only conjectures that they are asymptotically normal. The manual gives their
@@ -102,7 +119,7 @@ class RegularizedResults(SingleFit):
         DataFrame
             ``coef``, ``std_err``, ``z``, ``pvalue``, ``lower`` and ``upper``, indexed by term.
         """
-        problem, data, fit = self._problem(), self.model._dataset, self._penalized
+        problem, data, fit = self._problem(), self.model.dataset, self.penalized
         columns, quantile = options.selected_columns(terms, data), critical_value(alpha, None)
         names = [data.names[j] for j in columns]
         if problem.constant in columns:
@@ -152,7 +169,7 @@ class RegularizedResults(SingleFit):
         return summary.of_penalized(self, title, max_terms)
 
 
-class RefitResults(RegularizedResults):
+class RefitResults(RegularizedResults, tag="refit"):
     """The terms that a penalty selected, fitted again without it.
 
     ``params`` holds the refit, with zeros for the other terms. Its standard errors are conditional
@@ -164,9 +181,11 @@ class RefitResults(RegularizedResults):
         The plain fit on the selected columns, with every inference method. None if there are none.
     """
 
+    _saved: ClassVar = {**_SAVED, "selected": "_selected", "refitted": "refitted"}
+
     def __init__(
         self,
-        model: ModelBase,
+        model: "RetireModel",
         solution: PenalizedSolution,
         penalty: Penalty,
         selected: Indices,
@@ -180,36 +199,36 @@ class RefitResults(RegularizedResults):
         params = np.zeros(len(solution.params))
         params[selected] = refitted.params
         converged = solution.converged and refitted.converged
-        self._solution = replace(refitted._solution, params=params, converged=converged)
+        self.solution = replace(refitted.solution, params=params, converged=converged)
 
     def _unclipped_params(self) -> Floats:
-        params = np.zeros(len(self._solution.params))
+        params = np.zeros(len(self.solution.params))
         if self.refitted is not None:
             params[self._selected] = self.refitted.sensitivity()["expectile"]
         return params
 
     def _spread(self, values_of: Callable[[RetireResults], Any], *shape: int) -> Any:
-        full = np.full((len(self._solution.params), *shape), np.nan)
+        full = np.full((len(self.solution.params), *shape), np.nan)
         if self.refitted is not None:
             full[self._selected] = values_of(self.refitted)
-        return self.model._by_term(full)
+        return self.model.dataset.by_term(full)
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Vector:
         """Standard errors, conditional on the selection."""
         return self._spread(lambda fit: fit.bse)
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> Vector:
         """``params / bse``."""
         return self._spread(lambda fit: fit.tvalues)
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> Vector:
         """Two-sided p-values, conditional on the selection."""
         return self._spread(lambda fit: fit.pvalues)
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
+    def conf_int(self, alpha: float = 0.05) -> Matrix:
         """Intervals at level ``1 - alpha``, conditional on the selection."""
         return self._spread(lambda fit: fit.conf_int(alpha), 2)
 

@@ -9,34 +9,35 @@ import numpy as np
 from scipy import optimize
 
 from retire._typing import Floats
-from retire.solvers.point import Point
+from retire.solvers.state import State
 
 _SMALL_MOVE = 1e-4  # of a residual; below it, subtracting two loss values loses too many digits
+_MARGIN = 10  # by which a run aims below the tolerance
 _REDUCTION = 1e-6  # of the gradient, per run
 
 
 class BFGS:
-    def __init__(self, point: Point) -> None:
-        self._point = point
+    def __init__(self, state: State) -> None:
+        self._state = state
 
     def step(self, budget: int, tol: float) -> tuple[float, int]:
         """Run BFGS once. Return the share of its answer taken and the iterations that it used."""
-        point = self._point
-        whitener, pull = point.basis.whitener, point.whitened_pull
+        state = self._state
+        whitener, pull = state.design.basis.whitener, state.whitened_pull
         slope = float(np.linalg.norm(pull))
         # The mean of L'(r) / r is a curvature that cannot vanish.
-        score = point.loss.score(point.resid, point.gamma)
-        ratios = np.divide(score, point.resid, out=np.full(len(score), 0.5), where=point.resid != 0)
-        unit = slope / float(ratios @ point.shares)
-        start_value = point.loss.value(point.resid, point.gamma)
+        score = state.loss.score(state.resid, state.gamma)
+        ratios = np.divide(score, state.resid, out=np.full(len(score), 0.5), where=state.resid != 0)
+        unit = slope / float(ratios @ state.design.shares)
+        start_value = state.loss.value(state.resid, state.gamma)
 
         def objective(position: Floats) -> tuple[float, Floats]:
-            change = point.basis.matrix @ (whitener @ (unit * position))
+            change = state.design.fitted(whitener @ (unit * position))
             rise, end_score = self._loss_change(change, start_value, score)
-            gradient = -((end_score * point.shares) @ point.basis.matrix) @ whitener
+            gradient = -state.design.correlate(end_score * state.design.shares) @ whitener
             return rise / slope / unit, gradient / slope
 
-        goal = max(_REDUCTION, point.threshold(tol) / slope / 10)
+        goal = max(_REDUCTION, state.threshold(tol) / slope / _MARGIN)
         run = optimize.minimize(
             objective,
             np.zeros(len(pull)),
@@ -45,17 +46,17 @@ class BFGS:
             options={"gtol": goal, "norm": 2, "maxiter": budget},
         )
         position = run.x if run.nit else pull / slope
-        return point.advance(whitener @ (unit * position)), max(run.nit, 1)
+        return state.advance(whitener @ (unit * position)), max(run.nit, 1)
 
     def _loss_change(
         self, change: Floats, start_value: Floats, start_score: Floats
     ) -> tuple[float, Floats]:
         """Mean L(resid - change) - L(resid), and the scores at the far end."""
-        loss, resid, gamma = self._point.loss, self._point.resid, self._point.gamma
+        loss, resid, gamma = self._state.loss, self._state.resid, self._state.gamma
         end_score = loss.score(resid - change, gamma)
         simpson = (
             -change * (start_score + 4 * loss.score(resid - change / 2, gamma) + end_score) / 6
         )
         direct = loss.value(resid - change, gamma) - start_value
         is_small = np.abs(change) < _SMALL_MOVE * np.abs(resid)
-        return float(np.where(is_small, simpson, direct) @ self._point.shares), end_score
+        return float(np.where(is_small, simpson, direct) @ self._state.design.shares), end_score

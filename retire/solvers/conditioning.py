@@ -9,8 +9,8 @@ import numpy as np
 from retire._kernel.columns import Columns
 from retire._solver import Solver
 from retire._typing import Floats, Indices
-from retire.solvers.basis import triangle_of
-from retire.solvers.rank import DEPENDENT
+from retire.design.basis import triangle_of
+from retire.design.rank import DEPENDENT
 
 
 class JointViolation:

@@ -4,7 +4,7 @@ import numpy as np
 
 from retire._typing import Floats, Indices, Mask
 
-_SAME = 1e-11
+_SAME = 1e-11  # between standardised columns: rounding
 _FIRST_ROWS = 64
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from retire._solver import Solver
 from retire._typing import Floats, Mask
-from retire.solvers.problem import Problem
+from retire.design.problem import Problem
 
 DEFAULT_N_ALPHAS = 50
 _TALL_RATIO, _WIDE_RATIO = 1e-4, 1e-2

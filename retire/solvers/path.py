@@ -11,14 +11,17 @@ from retire._kernel.rule import GammaRule
 from retire._reweight import Reweighter
 from retire._solver import Solver
 from retire._typing import Floats
+from retire.design.basis import CollinearColumns
+from retire.design.dense import DenseDesign
+from retire.design.problem import Problem
 from retire.penalties import PENALTIES, Penalty
 from retire.solvers import unpenalized
-from retire.solvers.basis import CollinearColumns, build_basis
 from retire.solvers.conditioning import JointViolation
 from retire.solvers.duplicates import repeated_columns
 from retire.solvers.grid import Grid, grid_from
-from retire.solvers.problem import Problem, Solution, Stopping
+from retire.solvers.kernel import kernel_for
 from retire.solvers.second_stage import second_stage
+from retire.solvers.solution import Solution, Stopping
 
 DEFAULT_TOL = 1e-6
 DEFAULT_MAXITER = 10_000
@@ -32,7 +35,9 @@ _FEW_TERMS = 30  # a fit this small is too cheap to be worth skipping
 _HELD_AT_ZERO = 1e300  # an l1 weight that no gradient reaches, yet is still scanned
 _NULL_TOL = 1e-10  # the grid's first alpha must zero every term to the fits' tolerance
 _JOINT_TOL = 1e-4  # about the share of the residuals' spread by which fitted values may be off
-_MAX_TIGHTENINGS = 3
+_MAX_TIGHTENINGS, _TIGHTENING_MARGIN = 3, 10
+# A change of gamma barely moves the fit, so it may be looser: up to half the promised 1e-4.
+_GAMMA_SLACK, _MAX_GAMMA_TOL = 10, 5e-5
 
 
 @dataclass(frozen=True)
@@ -66,11 +71,11 @@ def _without_penalty(
     if problem.n <= problem.p or (alpha > 0 and _penalty_weights(problem, penalty).any()):
         return None
     try:
-        basis = build_basis(problem)
+        design = DenseDesign(problem)
     except CollinearColumns:
         return None
     strict = replace(stopping, tol=min(stopping.tol, unpenalized.DEFAULT_TOL))
-    solution = unpenalized.solve(problem, basis, "newton", strict).solution
+    solution = unpenalized.solve(problem, design, "newton", strict).solution
     steps = np.tile(solution.params, (penalty.n_steps, 1))
     return PenalizedSolution(**vars(solution), alpha=alpha, steps=steps)
 
@@ -105,8 +110,8 @@ class PathSolver:
         self._held = (weights > 0) & (self._barred == 0)
         self._joint_violation = JointViolation(columns, problem.shares)
 
-        self._first_gamma, rule = problem.tuning()
-        self._null = problem.kernel(columns, self._first_gamma, rule)
+        self._first_gamma, rule = problem.tuning(problem.gamma, problem.loss.tau)
+        self._null = kernel_for(problem, columns, self._first_gamma, rule)
         self._null_solution, self._rule_grid = self._fit_null(self._null)
         self._trunk = self._branch = self._reweighter(rule, self._null)
         self._ahead: list[float] = []  # the default alphas that the trunk has yet to fit
@@ -117,7 +122,7 @@ class PathSolver:
 
     def _reweighter(self, rule: GammaRule | None, first_step: Solver | None = None) -> Reweighter:
         problem, penalty, stopping = self._problem, self._penalty, self._stopping
-        new_solver = partial(problem.kernel, self._columns, self._first_gamma, rule)
+        new_solver = partial(kernel_for, problem, self._columns, self._first_gamma, rule)
         return Reweighter(
             first_step=first_step or new_solver(),
             new_solver=new_solver,
@@ -130,7 +135,7 @@ class PathSolver:
             barred=self._barred,
             offset=problem.offset,
             first_gamma=self._first_gamma,
-            gamma_tol=min(10 * stopping.tol, 5e-5),
+            gamma_tol=min(_GAMMA_SLACK * stopping.tol, _MAX_GAMMA_TOL),
             maxiter=stopping.maxiter,
             has_second_stage=rule is not None and problem.gamma == "auto",
         )
@@ -150,7 +155,7 @@ class PathSolver:
 
         def refit(gamma: float) -> Solution:
             nonlocal grid
-            solution, grid = self._fit_null(self._problem.kernel(self._columns, gamma, None))
+            solution, grid = self._fit_null(kernel_for(self._problem, self._columns, gamma, None))
             return solution
 
         second_stage(self._problem, self._null_solution, refit)
@@ -231,7 +236,7 @@ class PathSolver:
             if attempt == _MAX_TIGHTENINGS:
                 last = replace(last, converged=False, ill_conditioned=True)
                 break
-            tol = min(tol, last.kkt_residual) * goal / violation / 10
+            tol = min(tol, last.kkt_residual) * goal / violation / _TIGHTENING_MARGIN
             again = self._solution(reweighter.fit(np.array([last.alpha]), capacity, tol)[0])
             last = replace(
                 again, n_iter=last.n_iter + again.n_iter, ill_conditioned=not again.converged

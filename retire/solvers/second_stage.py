@@ -2,15 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
 from retire._kernel.tail import MAX_OUTLIER_SHARE
+from retire.design.problem import Problem
 from retire.gamma import Clipping
-from retire.solvers.problem import Problem, Solution
-
-S = TypeVar("S", bound=Solution)
+from retire.solvers.solution import S, Solution
 
 _MAX_REFITS = 10  # one nearly always suffices
 _ON_THE_FIT = 1e4  # collapsed gammas: a residual up to this is zero

@@ -9,18 +9,22 @@ import numpy as np
 from retire._kernel.policy import GammaPolicy
 from retire._kernel.rule import GammaRule
 from retire._typing import Floats
+from retire.design.dense import DenseDesign
+from retire.design.interface import Design, Rule
+from retire.design.problem import Problem
 from retire.losses import Loss
-from retire.solvers.basis import Basis, build_basis
 from retire.solvers.bfgs import BFGS
+from retire.solvers.kernel import kernel_for
 from retire.solvers.newton import Newton
-from retire.solvers.point import Point
-from retire.solvers.problem import Problem, Solution, Stopping
 from retire.solvers.second_stage import second_stage
+from retire.solvers.solution import Solution, Stopping
+from retire.solvers.state import State
 
 # method: its default maxiter
 METHODS = {"newton": 2_000, "bfgs": 20_000, "sncd": 100_000}
 DEFAULT_TOL = 1e-9
-_MAX_GUESSES = 10
+_MAX_GAMMA_TOL = 1e-7  # so that the promised 1e-6 holds even with a loose tol
+_MAX_GUESSES = 10  # more unconverged steps than this are not settling gamma
 _FEW_ROWS, _FEW_ROWS_PER_COLUMN = 1000, 20
 _SWEEPS_PER_NEWTON = 100  # SNCD alone crawls when few rows are unclipped
 
@@ -36,41 +40,41 @@ class Fit:
 
 
 class _Tuner:
-    """Carries out the gamma policy on a point."""
+    """Carries out the gamma policy on a state."""
 
-    def __init__(self, point: Point, rule: GammaRule | None, policy: GammaPolicy) -> None:
-        self._point, self._rule, self.policy = point, rule, policy
+    def __init__(self, state: State, rule: Rule | None, policy: GammaPolicy) -> None:
+        self._state, self._rule, self.policy = state, rule, policy
         self._target: float | None = None
 
     @property
     def state(self) -> tuple[float, float, float]:
         """Gamma, the rule's value and the rounding error, as the policy takes them."""
-        point = self._point
+        state = self._state
         if self._target is None:
-            self._target = point.gamma if self._rule is None else self._rule(point.resid)
-        return point.gamma, self._target, point.rounding
+            self._target = state.gamma if self._rule is None else self._rule(state.resid)
+        return state.gamma, self._target, state.rounding
 
     def follow(self, length: float) -> None:
         self._target = None
         if self.policy.guesses_after(length):
-            self._point.gamma = self.policy.guess(*self.state)
+            self._state.gamma = self.policy.guess(*self.state)
 
     def refine(self) -> bool:
         """At the solution for the current gamma, move gamma if it must. Return whether it did."""
-        point = self._point
+        state = self._state
         if not self.policy.refines(*self.state):
             return False
-        point.gamma = self.policy.refine(*self.state[:2], point.coef)
-        point.coef = point.coef.copy()  # blending writes to it, and the start may be another fit's
-        while self.policy.blend(*self.state, point.coef):
-            point.reset_resid()
+        state.gamma = self.policy.refine(*self.state[:2], state.coef)
+        state.coef = state.coef.copy()  # blending writes to it, and the start may be another fit's
+        while self.policy.blend(*self.state, state.coef):
+            state.reset_resid()
             self._target = None
         return True
 
 
 def solve_levels(
     problem: Problem,
-    basis: Basis,
+    design: Design,
     taus: Sequence[float],
     method: str,
     stopping: Stopping,
@@ -81,19 +85,21 @@ def solve_levels(
     for tau in sorted(taus, key=lambda tau: abs(tau - 0.5)):
         if fits:
             start = fits[min(fits, key=lambda done: abs(done - tau))].coef
-        fits[tau] = solve(problem.at_level(tau), basis, method, stopping, start)
+        fits[tau] = solve(problem.at_level(tau), design, method, stopping, start)
     return [fits[tau] for tau in taus]
 
 
 def solve(
-    problem: Problem, basis: Basis, method: str, stopping: Stopping, start: Floats | None = None
+    problem: Problem, design: Design, method: str, stopping: Stopping, start: Floats | None = None
 ) -> Fit:
-    """Minimise the mean loss from the coefficients `start`. SNCD needs an orthonormal basis."""
-    fit = _solve_stage(problem, basis, method, stopping, start, *problem.tuning())
+    """Minimise the mean loss from the coefficients `start`. SNCD needs an orthonormal design."""
+    fit = _solve_stage(
+        problem, design, method, stopping, start, *design.tuning(problem.gamma, problem.loss.tau)
+    )
 
     def refit(gamma: float) -> Solution:
         nonlocal fit
-        fit = _solve_stage(problem, basis, method, stopping, fit.coef, gamma, None)
+        fit = _solve_stage(problem, design, method, stopping, fit.coef, gamma, None)
         return fit.solution
 
     solution = second_stage(problem, fit.solution, refit)
@@ -102,51 +108,50 @@ def solve(
 
 def _solve_stage(
     problem: Problem,
-    basis: Basis,
+    design: Design,
     method: str,
     stopping: Stopping,
     start: Floats | None,
     gamma: float,
-    rule: GammaRule | None,
+    rule: Rule | None,
 ) -> Fit:
-    point = Point(problem, basis, np.zeros(problem.p) if start is None else start, gamma)
+    state = State(design, problem.loss, np.zeros(problem.p) if start is None else start, gamma)
     # With few rows a rule can have several fixed points. Moving gamma only between exact fits, from
     # one first value, leads every method and start to the same one.
     guesses = 0 if problem.n <= max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * problem.p) else _MAX_GUESSES
-    if guesses and rule is not None and start is not None and rule(point.resid) > rule.floor:
-        point.gamma = rule(point.resid)
-    gamma_tol = min(stopping.tol, 1e-7)
+    if guesses and rule is not None and start is not None and rule(state.resid) > rule.floor:
+        state.gamma = rule(state.resid)
+    gamma_tol = min(stopping.tol, _MAX_GAMMA_TOL)
     floor = None if rule is None else rule.floor
-    policy = GammaPolicy(floor, problem.p, problem.resolution, guesses)
+    policy = GammaPolicy(floor, problem.p, design.resolution, guesses)
     policy.start(stopping.tol, gamma_tol)
-    tuner = _Tuner(point, rule, policy)
+    tuner = _Tuner(state, rule, policy)
     if method == "sncd":
-        n_iter = _run_kernel(problem, point, rule, stopping, gamma_tol)
+        n_iter = _run_kernel(problem, state, rule, stopping, gamma_tol)
     else:
-        stepper = Newton(point) if method == "newton" else BFGS(point)
-        n_iter = _iterate(point, stepper, tuner, stopping)
+        stepper = Newton(state) if method == "newton" else BFGS(state)
+        n_iter = _iterate(state, stepper, tuner, stopping)
 
-    violation = float(np.abs(point.pull @ basis.loadings).max())
-    spread = math.sqrt((point.resid * point.shares) @ point.resid)
-    exact = spread <= policy.noise(point.rounding)
-    optimal = violation <= max(point.threshold(stopping.tol), 2 * point.rounding)
+    violation = float(np.abs(state.pull @ design.basis.loadings).max())
+    spread = math.sqrt(design.dot(state.resid * design.shares, state.resid))
+    exact = spread <= policy.noise(state.rounding)
+    optimal = violation <= max(state.threshold(stopping.tol), 2 * state.rounding)
     settled = optimal and policy.is_settled(*tuner.state)
-    collapsed = policy.has_collapsed(point.gamma, point.rounding, spread)
-    params = basis.params(problem, point.coef)
-    resid = np.zeros(problem.n) if exact else point.resid
-    if exact:
-        _zero_rounding(problem, params, policy.noise(point.rounding))
+    collapsed = policy.has_collapsed(state.gamma, state.rounding, spread)
+    # An exact fit has no standard error to show that a coefficient of 1e-17 is zero.
+    params = design.params(state.coef, policy.noise(state.rounding) if exact else 0.0)
+    resid = design.rowwise(np.zeros_like, state.resid) if exact else state.resid
     solution = Solution(
         params=params,
-        gamma=point.gamma,
+        gamma=state.gamma,
         converged=exact or (settled and not collapsed),
         n_iter=n_iter,
-        kkt_residual=0.0 if exact else violation / point.score_rms,
+        kkt_residual=0.0 if exact else violation / state.score_rms,
         collapsed=collapsed and not exact,
         exact=exact,
-        clipping=problem.clipping(resid, point.gamma),
+        clipping=design.clipping(problem.loss, state.gamma, resid),
     )
-    return Fit(solution, problem.loss, point.coef, resid)
+    return Fit(solution, problem.loss, state.coef, resid)
 
 
 def null_loss(problem: Problem, gamma: float, has_constant: bool) -> float:
@@ -156,15 +161,15 @@ def null_loss(problem: Problem, gamma: float, has_constant: bool) -> float:
         ones = np.ones((problem.n, 1))
         null = replace(problem, exog=ones, rows=None, constant=0, gamma=gamma, span=None)
         stopping = Stopping(DEFAULT_TOL, METHODS["newton"])
-        resid = solve(null, build_basis(null), "newton", stopping).resid
+        resid = solve(null, DenseDesign(null), "newton", stopping).resid
     return problem.mean(problem.loss.value(resid, gamma))
 
 
-def _iterate(point: Point, stepper: Newton | BFGS, tuner: _Tuner, stopping: Stopping) -> int:
+def _iterate(state: State, stepper: Newton | BFGS, tuner: _Tuner, stopping: Stopping) -> int:
     n_iter, stalled = 0, False
     while True:
-        point.measure()
-        if not stalled and not point.is_optimal(tuner.policy.fit_tol()):
+        state.measure()
+        if not stalled and not state.is_optimal(tuner.policy.fit_tol()):
             if n_iter >= stopping.maxiter:
                 return n_iter
             length, used = stepper.step(stopping.maxiter - n_iter, stopping.tol)
@@ -177,23 +182,19 @@ def _iterate(point: Point, stepper: Newton | BFGS, tuner: _Tuner, stopping: Stop
 
 
 def _run_kernel(
-    problem: Problem, point: Point, rule: GammaRule | None, stopping: Stopping, gamma_tol: float
+    problem: Problem, state: State, rule: Rule | None, stopping: Stopping, gamma_tol: float
 ) -> int:
-    columns = point.basis.columns
-    assert columns is not None
-    solver = problem.kernel(columns, point.gamma, rule, sweeps_per_newton=_SWEEPS_PER_NEWTON)
-    solver.start_at(point.coef, point.gamma)
+    design = state.design
+    assert isinstance(design, DenseDesign) and design.columns and isinstance(rule, GammaRule | None)
+    solver = kernel_for(
+        problem, design.columns, state.gamma, rule, sweeps_per_newton=_SWEEPS_PER_NEWTON
+    )
+    solver.start_at(state.coef, state.gamma)
     unpenalized = np.zeros(problem.p)
     tol = stopping.tol / math.sqrt(problem.p)  # per coordinate, so that every direction meets it
     solver.solve(unpenalized, unpenalized, tol, gamma_tol / 2, stopping.maxiter)
-    point.coef, point.gamma = solver.coef, solver.gamma
-    point.reset_resid()
-    point.resid = solver.resid  # those on which the kernel settled gamma
-    point.measure()
+    state.coef, state.gamma = solver.coef, solver.gamma
+    state.reset_resid()
+    state.resid = solver.resid  # those on which the kernel settled gamma
+    state.measure()
     return solver.n_iter
-
-
-def _zero_rounding(problem: Problem, params: Floats, rounding: float) -> None:
-    """An exact fit has no standard error to show that a coefficient of 1e-17 is zero."""
-    largest = np.maximum(problem.exog.max(axis=0), -problem.exog.min(axis=0))
-    params[np.abs(params) * largest <= rounding] = 0

@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from retire import RetireModel
-from retire.solvers import problem
+from retire.design import problem
 
 GRUNFELD = sm.datasets.grunfeld.load_pandas().data.assign(
     firm=lambda data: data.firm.factorize()[0], year=lambda data: data.year.astype(int)

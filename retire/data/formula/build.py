@@ -8,7 +8,8 @@ import numpy as np
 
 from retire import checks
 from retire._typing import Floats, Mask
-from retire.data.dataset import Dataset, check_weights, finalize, read_weights
+from retire.data.arrays import check_weights, finalize, read_weights
+from retire.data.dataset import Dataset
 from retire.data.formula import cautions, syntax
 from retire.data.formula.coding import Coder
 from retire.data.formula.encoder import FormulaEncoder

@@ -9,7 +9,7 @@ import pandas as pd
 
 from retire import limits
 from retire._typing import Floats
-from retire.data.encoding import Encoder, SubsetEncoder, require_columns
+from retire.data.encoding import require_columns
 from retire.data.formula import cautions
 from retire.data.formula.engines import ENGINES
 from retire.data.formula.evaluation import Values
@@ -26,6 +26,10 @@ class FormulaEncoder:
     variables: dict[str, Variable]
     factors: list[Factor]
     terms: list[CodedTerm]
+
+    @property
+    def formula_encoder(self) -> "FormulaEncoder":
+        return self
 
     @property
     def width(self) -> int:
@@ -123,9 +127,3 @@ def _numbers(factor: Factor, values: Values) -> Floats:
         return values.numbers()
     except (TypeError, ValueError):
         raise ValueError(f"{factor.subject} must be numeric, as it was in the fit.") from None
-
-
-def formula_of(encoder: Encoder) -> FormulaEncoder | None:
-    while isinstance(encoder, SubsetEncoder):
-        encoder = encoder.whole
-    return encoder if isinstance(encoder, FormulaEncoder) else None

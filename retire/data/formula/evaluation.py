@@ -115,6 +115,7 @@ def evaluate(
     """
     complete = sample.complete(expression.variables)
     try:
+        expression.namespace()  # a saved function that cannot load is an error, whatever the rows
         try:
             values = _without_overflow(expression, sample, learn_on)
             if complete.all() or not complete.any() or not values.missing.all():

@@ -2,13 +2,14 @@
 
 import ast
 import builtins
+import pickle
 import re
+import sys
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import ModuleType
 from typing import Any
-
-import cloudpickle
 
 from retire import checks
 from retire.data.formula.engines import ENGINES, Engine, is_stateful
@@ -21,6 +22,33 @@ Adopter = Callable[[Any, str | None, str | None], str | None]
 _LOOKUP_METHODS = ("map", "replace", "isin", "cut", "digitize", "searchsorted", "interp")
 _LOOKUP_KEYWORDS = ("levels", "knots", "bins", "labels", "contrast", "contrasts", "categories")
 _FROM_R = {"factor": "C", "as.factor": "C", "ns": "cr", "ifelse": "np.where"}
+
+
+PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A saved object that is not plain data. It is unpickled only when a prediction needs it.
+
+    `python` names the interpreter whose bytecode it holds, if any. Any other could crash on it.
+    """
+
+    content: bytes
+    python: str | None
+
+    @cached_property
+    def value(self) -> Any:
+        if self.python not in (None, PYTHON):
+            raise RuntimeError(
+                f"it calls a function that was saved as bytecode by Python ({self.python}), and "
+                f"this is {PYTHON}. Predict under that version, or pass a design matrix with "
+                "transform=False. A function from an importable module is saved by name instead"
+            )
+        return pickle.loads(self.content)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.value(*args, **kwargs)
 
 
 @dataclass(frozen=True)
@@ -37,20 +65,17 @@ class Expression:
     constants: dict[str, Any]
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Plain pickle cannot store modules, nor the functions of a script.
-        return {**vars(self), "constants": cloudpickle.dumps(self.constants, protocol=4)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, constants=cloudpickle.loads(state["constants"]))
-
     @property
     def is_plain(self) -> bool:
         """Whether it is a variable, or C() of one."""
         return self.source == "_v0" or bool(re.fullmatch(r"C\(_v0(, .*)?\)", self.source))
 
     def namespace(self) -> dict[str, Any]:
-        return {**ENGINES[self.engine].builtins(), **self.constants}
+        constants = {
+            name: value.value if isinstance(value, Stored) else value
+            for name, value in self.constants.items()
+        }
+        return {**ENGINES[self.engine].builtins(), **constants}
 
 
 def call_key(node: ast.AST) -> str:

@@ -1,4 +1,4 @@
-"""From unpenalised fits to their covariances, with errors that name the columns."""
+"""From unpenalised fits to their covariances and degrees of freedom."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,11 +8,8 @@ from scipy import linalg, stats
 
 from retire import checks
 from retire._typing import Floats, Indices
-from retire.data.dataset import Dataset
+from retire.design.interface import Design
 from retire.inference import jackknife, leverage, sandwich
-from retire.results import diagnostics
-from retire.solvers.basis import Basis, CollinearColumns, build_basis
-from retire.solvers.problem import Problem
 from retire.solvers.unpenalized import Fit
 
 # HC3's errors over Bahadur's, at which a 95% interval covers 88%.
@@ -78,32 +75,6 @@ def critical_value(alpha: float, df: Floats | float | None) -> Floats:
     return stats.norm.isf(tail) if df is None else stats.t.isf(tail, df)
 
 
-def checked_basis(problem: Problem, data: Dataset, orthonormal: bool = False) -> Basis:
-    names = data.names
-    if problem.n <= problem.p:
-        term, columns = max(data.encoder.term_columns().items(), key=lambda item: len(item[1]))
-        widest = f"The term {term!r} alone has {len(columns)}. " if columns[1:] else ""
-        lost = f"{data.n_dropped} rows were dropped for missing values. " if data.n_dropped else ""
-        raise ValueError(
-            f"fit needs more rows than columns, but has {problem.n} rows and {problem.p} columns. "
-            f"{widest}{lost}Use fewer terms, or a penalised fit: fit_regularized, fit_path or "
-            "fit_cv."
-        )
-    try:
-        return build_basis(problem, orthonormal)
-    except CollinearColumns as error:
-        causes = [
-            f"{names[last]!r} is a linear combination of {checks.listing(names[j] for j in others)}"
-            if others
-            else f"{names[last]!r} is all zeros"
-            for *others, last in error.groups
-        ]
-        raise ValueError(
-            f"The columns are collinear: {'; '.join(causes)}. Leave out the redundant ones, or "
-            "make the model with collinear='drop'."
-        ) from None
-
-
 def _describe(spec: sandwich.CovarianceSpec) -> str:
     if spec.cov_type == "bahadur":
         return "Standard errors are heteroscedasticity robust, from the Bahadur representation."
@@ -128,21 +99,19 @@ class Estimate:
     lone_rows: Indices
 
 
-def estimate(
-    problem: Problem, basis: Basis, fits: Sequence[Fit], spec: sandwich.CovarianceSpec
-) -> Estimate:
-    p = problem.p
-    lone_terms, lone_rows = leverage.lone_rows(basis, problem.shares)
+def estimate(design: Design, fits: Sequence[Fit], spec: sandwich.CovarianceSpec) -> Estimate:
+    basis, p = design.basis, len(design.basis.gram)
+    lone_terms, lone_rows = leverage.lone_rows(design)
     influences: list[Floats] = []
     if spec.cov_type == "jackknife":
         for fit in fits:
-            moves, undefined = _influences(basis, problem.shares, fit, spec)
+            moves, undefined = _influences(design, fit, spec)
             influences.append(moves)
             lone_terms = np.union1d(lone_terms, undefined)
         stacked = np.hstack(influences) if fits[1:] else influences[0]
         inner = stacked.T @ stacked
     else:
-        inner = sandwich.covariance(basis, problem.shares, fits, spec)
+        inner = sandwich.covariance(design, fits, spec)
     transform = linalg.block_diag(*[basis.transform] * len(fits)) if fits[1:] else basis.transform
     joint = transform @ inner @ transform.T
     # The other kinds are sums of squares, which only rounding can make negative.
@@ -154,7 +123,7 @@ def estimate(
         )
         inner = sandwich.without_negative_part(inner, basis.whitener)
         joint = transform @ inner @ transform.T
-    df_resid = min(spec.n_groups) - 1 if spec.df_correction else problem.n - p
+    df_resid = min(spec.n_groups) - 1 if spec.df_correction else design.df_resid
     covariances = []
     for level, fit in enumerate(fits):
         own = slice(level * p, (level + 1) * p)
@@ -175,46 +144,18 @@ def estimate(
     return Estimate(covariances, (joint + joint.T) / 2, lone_rows)
 
 
-def _influences(
-    basis: Basis, shares: Floats, fit: Fit, spec: sandwich.CovarianceSpec
-) -> tuple[Floats, Indices]:
+def _influences(design: Design, fit: Fit, spec: sandwich.CovarianceSpec) -> tuple[Floats, Indices]:
     if not spec.groups:
-        return np.vstack(list(jackknife.row_influences(basis, shares, fit))), np.empty(0, np.intp)
-    influences, undefined = jackknife.cluster_influences(basis, shares, fit, spec.groups[0])
+        return np.vstack(list(jackknife.row_influences(design, fit))), np.empty(0, np.intp)
+    influences, undefined = jackknife.cluster_influences(design, fit, spec.groups[0])
     return influences, np.flatnonzero(undefined)
 
 
-def understated_terms(problem: Problem, basis: Basis, fit: Fit, errors: Floats) -> list[int]:
+def understated_terms(design: Design, fit: Fit, errors: Floats) -> list[int]:
     """The coefficients whose HC3 errors are far larger than `errors`, or all if HC3 is infinite."""
     try:
-        blocks = jackknife.row_influences(basis, problem.shares, fit)
-        variances = sum(((block @ basis.transform.T) ** 2).sum(axis=0) for block in blocks)
+        blocks = jackknife.row_influences(design, fit)
+        variances = sum(((block @ design.basis.transform.T) ** 2).sum(axis=0) for block in blocks)
     except sandwich.SingularHessian:
-        return list(range(problem.p))
+        return list(range(len(errors)))
     return np.flatnonzero(variances > (UNDERSTATED * errors) ** 2).tolist()
-
-
-def checked_estimate(
-    data: Dataset,
-    problem: Problem,
-    basis: Basis,
-    fits: Sequence[Fit],
-    spec: sandwich.CovarianceSpec,
-) -> Estimate:
-    """`estimate`, with errors and warnings that name the rows and terms at fault."""
-    try:
-        found = estimate(problem, basis, fits, spec)
-    except sandwich.FullLeverage as error:
-        rows = checks.rows(data.rows.labels_at(problem.positions(error.args[0])))
-        raise ValueError(
-            f"cov_type={spec.cov_type!r} is undefined, because of leverage 1 in {rows} (as "
-            "for the only row of a category). Drop such rows, or use cov_type='jackknife'."
-        ) from None
-    terms = [data.names[j] for j in found.covariances[0].lone_terms]
-    if terms:
-        rows = checks.rows(data.rows.labels_at(problem.positions(found.lone_rows)))
-        unit = (
-            "one cluster" if spec.cov_type == "jackknife" and spec.groups else f"one row ({rows})"
-        )
-        diagnostics.warn_of_lone_terms(terms, unit)
-    return found

@@ -1,28 +1,25 @@
-"""The records that go into a solver and come out of it."""
+"""A sample and a loss: what every solver is given."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from retire._kernel.columns import Columns
 from retire._kernel.rule import GammaRule
-from retire._kernel.tail import assess_tail
-from retire._solver import Solver
 from retire._typing import Floats, Indices
-from retire.gamma import EPSILON, Clipping, ResponseProfile
+from retire.gamma import EPSILON, ResponseProfile
 from retire.losses import Loss
 
-S = TypeVar("S", bound="Solution")
-
 _BLOCK_ENTRIES = 1 << 16  # half a megabyte, which stays in cache
+_TALL_BLOCK = 512  # rows, for matrices so wide that a block in cache would starve BLAS
 
 
 def row_blocks(n: int, width: int, least: int = 1) -> Iterator[slice]:
     """Slices of rows, so that work on a matrix needs no temporary of its size."""
-    size = max(_BLOCK_ENTRIES // max(width, 1), min(2 * width, 512), least)
+    size = max(_BLOCK_ENTRIES // max(width, 1), min(2 * width, _TALL_BLOCK), least)
     return (slice(start, start + size) for start in range(0, n, size))
 
 
@@ -81,17 +78,13 @@ class Problem:
     def constant_value(self) -> float:
         return float(self.exog[0 if self.rows is None else self.rows[0], self.constant])
 
-    def tuning(self) -> tuple[float, GammaRule | None]:
+    def tuning(self, gamma: float | str, tau: float) -> tuple[float, GammaRule | None]:
         """A first gamma, and the rule that moves it (None for a fixed gamma)."""
-        if not isinstance(self.gamma, str):
-            return self.gamma, None
-        rule = self.profile.rule(self.gamma, self.loss.tau, self.n_slopes)
+        if not isinstance(gamma, str):
+            return gamma, None
+        rule = self.profile.rule(gamma, tau, self.n_slopes)
         # From above, since ties in the response can make zero a fixed point as well.
         return max(rule(self.response), self.profile.spread, rule.floor), rule
-
-    def positions(self, chosen: Indices) -> Indices:
-        """Where these rows of the sample stand in `exog`."""
-        return chosen if self.rows is None else self.rows[chosen]
 
     def exog_rows(self, chosen: slice | Indices) -> Floats:
         return self.exog[chosen if self.rows is None else self.rows[chosen]]
@@ -111,60 +104,8 @@ class Problem:
             self,
             endog=self.endog[chosen],
             weights=None if self.weights is None else self.weights[chosen],
-            rows=self.positions(chosen),
+            rows=chosen if self.rows is None else self.rows[chosen],
         )
-
-    def clipping(self, resid: Floats, gamma: float) -> Clipping:
-        kind = self.loss.kind_at(gamma)
-        return Clipping(**assess_tail(kind, self.loss.tau, gamma, resid, self.shares))
 
     def standardized(self, add_constant: bool = False) -> Columns:
         return Columns(self.exog, self.rows, self.shares, self.p if add_constant else self.constant)
-
-    def kernel(
-        self,
-        columns: Columns,
-        gamma: float,
-        rule: GammaRule | None,
-        *,
-        sweeps_per_newton: int = 0,
-        shares: Floats | None = None,
-    ) -> Solver:
-        return Solver(
-            columns,
-            self.response,
-            self.shares if shares is None else shares,
-            self.loss.kind_at(gamma),
-            self.loss.tau,
-            gamma,
-            rule,
-            self.resolution,
-            sweeps_per_newton,
-        )
-
-
-@dataclass(frozen=True)
-class Stopping:
-    tol: float
-    maxiter: int
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A solver's answer, in the units of the data."""
-
-    params: Floats
-    gamma: float
-    converged: bool
-    n_iter: int
-    kkt_residual: float
-    collapsed: bool  # the gamma rule fell to zero
-    exact: bool  # the residuals are zero but for rounding
-    clipping: Clipping | None = field(default=None, kw_only=True)  # None in older saved results
-    raised: bool = field(default=False, kw_only=True)  # gamma is the second stage's
-    ill_conditioned: bool = field(default=False, kw_only=True)  # which kept it from converging
-
-    @classmethod
-    def from_verdict(cls: type[S], verdict: Mapping[str, Any], **more: Any) -> S:
-        """From the kernel's account of a fit."""
-        return cls(**{**verdict, "clipping": Clipping(**verdict["clipping"]), **more})

@@ -2,33 +2,45 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from retire._typing import Floats, Indices
-from retire.base import ModelBase
+from retire.data.types import Frame, Vector
+from retire.design.problem import Problem
 from retire.gamma import Clipping
-from retire.solvers.problem import Problem, Solution
+from retire.solvers.solution import Solution
 from retire.storage.files import Storable
+
+if TYPE_CHECKING:
+    from retire.model import RetireModel
+
+SAVED = {
+    "model": "model",
+    "nobs": "nobs",
+    "solution": "solution",
+    "statistics": "_statistics",
+    "digest": "_digest",
+}
 
 
 class SingleFit(Storable):
-    _digest: bytes | None = None
+    _digest: bytes | None = None  # absent from format 1
 
-    def __init__(self, model: ModelBase, solution: Solution) -> None:
+    def __init__(self, model: "RetireModel", solution: Solution) -> None:
         self.model = model
         self.nobs = model.nobs
-        self._solution, self._digest = solution, model._digest()
+        self.solution, self._digest = solution, model.dataset.digest()
         self._statistics: dict[str, Any] = {}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: tau={self.tau:g}, {self.nobs} rows; see .summary()>"
 
     def _problem(self) -> Problem:
-        problem = self.model._problem()
-        if self._digest not in (None, self.model._digest()):
+        problem = self.model.problem()
+        if self._digest not in (None, self.model.dataset.digest()):
             raise ValueError(
                 "exog has been changed in place since this fit, which shares it. Fit again, or "
                 "give the model a copy."
@@ -43,38 +55,38 @@ class SingleFit(Storable):
     @property
     def gamma(self) -> float:
         """The gamma that the fit used."""
-        return self._solution.gamma
+        return self.solution.gamma
 
     @property
     def converged(self) -> bool:
         """Whether the optimality conditions hold within the tolerance and gamma has settled."""
-        return self._solution.converged
+        return self.solution.converged
 
     @property
     def n_iter(self) -> int:
         """The number of iterations."""
-        return self._solution.n_iter
+        return self.solution.n_iter
 
     @property
     def kkt_residual(self) -> float:
         """The largest violation of the optimality conditions, without units."""
-        return self._solution.kkt_residual
+        return self.solution.kkt_residual
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> Vector | None:
         """The fitted expectiles, or None once the data is removed."""
-        return self.predict() if self.model._has_data else None
+        return self.predict() if self.model.dataset.has_rows else None
 
     @property
-    def resid(self) -> Any:
+    def resid(self) -> Vector | None:
         """The response minus the fitted values, or None once the data is removed."""
-        if not self.model._has_data:
+        if not self.model.dataset.has_rows:
             return None
-        resid = self.model.endog - self._problem().exog @ self._solution.params
-        if self._solution.exact:
-            rows = self.model._rows_in_use
+        resid = self.model.dataset.endog - self._problem().exog @ self.solution.params
+        if self.solution.exact:
+            rows = self.model.dataset.rows_in_use
             resid[slice(None) if rows is None else rows] = 0
-        return self.model._by_row(resid)
+        return self.model.dataset.by_row(resid)
 
     @property
     def clipped_fraction(self) -> float:
@@ -105,22 +117,24 @@ class SingleFit(Storable):
 
         None once the data is removed.
         """
-        if not self.model._has_data:
+        if not self.model.dataset.has_rows:
             return None
         problem, clipping = self._problem(), self._clipping
         assert clipping is not None
-        beyond = np.flatnonzero(np.abs(problem.resid(self._solution.params)) > clipping.bound)
-        return self.model._dataset.rows.labels_at(problem.positions(beyond))
+        beyond = np.flatnonzero(np.abs(problem.resid(self.solution.params)) > clipping.bound)
+        return self.model.dataset.labels_at(beyond)
 
     @property
     def _clipping(self) -> Clipping | None:
         """None only for a result that an early release saved without its data."""
-        solution = self._solution
-        if solution.clipping is None and self.model._has_data:
+        solution = self.solution
+        if solution.clipping is None and self.model.dataset.has_rows:
             problem = self._problem()
             resid = problem.resid(solution.params) * (not solution.exact)
-            self._solution = replace(solution, clipping=problem.clipping(resid, solution.gamma))
-        return self._solution.clipping
+            self.solution = replace(
+                solution, clipping=Clipping.of(problem.loss, solution.gamma, resid, problem.shares)
+            )
+        return self.solution.clipping
 
     def sensitivity(self) -> pd.DataFrame:
         """Compare each coefficient with that of plain expectile regression.
@@ -132,10 +146,10 @@ class SingleFit(Storable):
             first minus the second in this fit's standard errors. A penalised fit has none, so its
             ``shift`` is NaN.
         """
-        coef, plain = self._solution.params, self._unclipped_params()
+        coef, plain = self.solution.params, self._unclipped_params()
         errors = np.asarray(getattr(self, "bse", np.nan))
         with np.errstate(divide="ignore", invalid="ignore"):
-            shift = np.zeros(len(coef)) if self._solution.exact else (coef - plain) / errors
+            shift = np.zeros(len(coef)) if self.solution.exact else (coef - plain) / errors
         columns = {"coef": coef, "expectile": plain, "shift": shift}
         return pd.DataFrame(columns, pd.Index(self.model.exog_names), copy=True)
 
@@ -145,12 +159,12 @@ class SingleFit(Storable):
     def _share(self, name: str, condition: Callable[[Floats], Any]) -> float:
         if name not in self._statistics:
             problem = self._problem()
-            exact = self._solution.exact
-            share = 0.0 if exact else problem.mean(condition(problem.resid(self._solution.params)))
+            exact = self.solution.exact
+            share = 0.0 if exact else problem.mean(condition(problem.resid(self.solution.params)))
             self._statistics[name] = share
         return self._statistics[name]
 
-    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+    def predict(self, exog: Frame | None = None, transform: bool = True) -> Vector:
         """Predict the conditional expectile.
 
         Parameters
@@ -167,13 +181,14 @@ class SingleFit(Storable):
         """
         if exog is None:
             self._problem()
-        return self.model._predict(self._solution.params, exog, transform)
+        return self.model.dataset.predict(self.solution.params, exog, transform)
 
     def remove_data(self) -> None:
         """Drop everything that has a value per row. Estimates, summaries and predictions remain."""
-        self._release(self.model._without_data())  # other results may share the original
+        self.release_data(self.model.without_data())  # other results may share the original
 
-    def _release(self, bare_model: ModelBase) -> None:
-        self._solution = replace(self._solution, clipping=self._clipping)
+    def release_data(self, bare_model: "RetireModel") -> None:
+        """The same, for results that share one bare model."""
+        self.solution = replace(self.solution, clipping=self._clipping)
         self._statistics.update(clipped=self.clipped_fraction, below=self.share_below)
         self.model = bare_model

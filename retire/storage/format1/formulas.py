@@ -1,7 +1,6 @@
 """Turns what a formula engine learnt, as format 1 stored it, into a `FormulaEncoder`."""
 
 import ast
-import pickle
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,6 +16,7 @@ from retire.data.formula.factors import Factor
 from retire.data.formula.matrix import Block, CodedTerm, compact
 from retire.data.formula.spelling import read_atom
 from retire.data.formula.variables import Variable
+from retire.storage.format1 import bytecode
 
 _KINDS = {"bool": "bool", "number": "integer", "other": "other"}
 
@@ -30,7 +30,7 @@ def blank(cls: type) -> Any:
 
 
 def load_terms(engine: type, content: bytes) -> tuple[str, dict[str, Any]]:
-    return engine.__name__.removesuffix("Terms").lower(), pickle.loads(content)
+    return engine.__name__.removesuffix("Terms").lower(), bytecode.loads(content)
 
 
 def encoder_from(
@@ -107,7 +107,7 @@ def _factor(
 
 def _stateful_calls(source: str, expression: Expression) -> list[ast.Call]:
     """In the order of the text."""
-    namespace = {**expression.namespace(), "Q": None}
+    namespace = {**ENGINES[expression.engine].builtins(), **expression.constants, "Q": None}
     calls = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Call)]
     calls = [call for call in calls if isinstance(call.func, ast.Name)]
     stateful = [call for call in calls if is_stateful(namespace.get(function_name(call)))]

@@ -1,7 +1,6 @@
 """A well-conditioned form of a full-rank design, for unpenalised fits and their inference."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -10,12 +9,13 @@ from scipy import linalg
 from retire._kernel.columns import Columns
 from retire._kernel.gram import weighted_gram
 from retire._typing import Floats
-from retire.solvers.problem import Problem, row_blocks
-from retire.solvers.rank import dependencies
+from retire.design.interface import Basis
+from retire.design.problem import Problem, row_blocks
+from retire.design.rank import dependencies
 
 # Up to this (uncentred) variance inflation factor, a design serves as it is.
 _MAX_INFLATION = 1e4
-_MAX_GROUPS = 5
+_MAX_GROUPS = 5  # that an error names
 _NARROW = 20  # columns up to which BLAS is the slower way to a Gram matrix
 
 
@@ -27,37 +27,6 @@ class CollinearColumns(ValueError):
         self.groups = groups
 
 
-@dataclass(frozen=True)
-class Basis:
-    """`matrix` (n, p) spans the design's columns, and `matrix @ coef == exog @ transform @ coef`.
-
-    `gram` is its weighted mean cross-product, and `matrix @ whitener` is orthonormal.
-    `matrix @ loadings` gives the standardised columns, on which the KKT residual is defined.
-    `columns` is the kernel's view of `matrix`, present only when that is itself orthonormal.
-    """
-
-    matrix: Floats
-    transform: Floats
-    gram: Floats
-    whitener: Floats
-    loadings: Floats
-    columns: Columns | None
-
-    def params(self, problem: Problem, coef: Floats) -> Floats:
-        params = self.transform @ coef
-        if problem.constant >= 0:
-            params[problem.constant] += problem.offset / problem.constant_value
-        return params
-
-    def coef(self, problem: Problem, params: Floats) -> Floats:
-        """The inverse of `params`, as a projection: `transform` may be nearly singular."""
-        return self.project(problem.response - problem.resid(params), problem.shares)
-
-    def project(self, values: Floats, shares: Floats) -> Floats:
-        """The least-squares coefficients of `values`."""
-        return self.whitener @ (((values * shares) @ self.matrix) @ self.whitener)
-
-
 def inverse_root(matrix: Floats, largest: float) -> Floats | None:
     """R with R @ R.T = inv(matrix), unless a diagonal entry of that would exceed `largest`."""
     factor, failed = linalg.lapack.dpotrf(matrix)
@@ -67,13 +36,10 @@ def inverse_root(matrix: Floats, largest: float) -> Floats | None:
     return root if np.einsum("ij,ij->i", root, root).max() <= largest else None
 
 
-def build_basis(problem: Problem, orthonormal: bool = False) -> Basis:
-    """Use the design itself where that is accurate, else one orthonormalised copy."""
-    plain = None if orthonormal or problem.rows is not None else _plain_basis(problem)
-    return plain or _orthonormal_basis(problem)
-
-
-def _plain_basis(problem: Problem) -> Basis | None:
+def plain_basis(problem: Problem) -> Basis | None:
+    """The columns as they are, if that is accurate and all of the matrix's rows are in use."""
+    if problem.rows is not None:
+        return None
     exog = problem.exog
     if problem.weights is None and problem.p > _NARROW:
         gram = exog.T @ exog / problem.n
@@ -90,10 +56,11 @@ def _plain_basis(problem: Problem) -> Basis | None:
         loadings[problem.constant] = -gram[problem.constant] / problem.constant_value**2
         loadings[problem.constant, problem.constant] = 1
     loadings /= np.sqrt((loadings * (gram @ loadings)).sum(axis=0))
-    return Basis(exog, np.eye(problem.p), gram, root / rms[:, None], loadings, None)
+    return Basis(np.eye(problem.p), gram, root / rms[:, None], loadings)
 
 
-def _orthonormal_basis(problem: Problem) -> Basis:
+def orthonormal_basis(problem: Problem) -> tuple[Basis, Columns]:
+    """One orthonormalised copy of the columns, which also finds collinear ones."""
     columns = problem.standardized()
     matrix = columns.array.T
     triangle = triangle_of(matrix, problem.shares)
@@ -104,14 +71,8 @@ def _orthonormal_basis(problem: Problem) -> Basis:
     for block in row_blocks(problem.n, problem.p):
         matrix[block] = matrix[block] @ inverse
     transform = columns.original_units(inverse.T).T
-    return Basis(
-        matrix,
-        transform,
-        weighted_gram(matrix, problem.shares),
-        np.eye(problem.p),
-        triangle,
-        columns,
-    )
+    gram = weighted_gram(matrix, problem.shares)
+    return Basis(transform, gram, np.eye(problem.p), loadings=triangle), columns
 
 
 def triangle_of(matrix: Floats, shares: Floats) -> Floats:
@@ -127,7 +88,7 @@ def triangle_of(matrix: Floats, shares: Floats) -> Floats:
 
 def redundant_columns(problem: Problem) -> list[int]:
     """The columns that earlier ones span, for a reason other than a lack of rows."""
-    if problem.n > problem.p and problem.rows is None and _plain_basis(problem):
+    if problem.n > problem.p and plain_basis(problem):
         return []
     columns = problem.standardized()
     most_rank = problem.n

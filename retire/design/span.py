@@ -1,10 +1,24 @@
-"""Finds a constant that no single column holds, but that several add up to, as dummies do."""
+"""Finds a design's constant: in one column, or as a sum of several, as with a set of dummies."""
 
 import numpy as np
 
 from retire._typing import Floats, Indices
 
-_SLACK = 1e-11
+_SLACK = 1e-11  # of a sum that should be one
+_SUM_SLACK = 1e-7  # the same within a running total over all columns
+_FIRST_ROWS = 64  # which rule out nearly all columns
+
+
+def constant_column(exog: Floats, rows: Indices | None = None) -> int:
+    """The column of ones, else the first with one non-zero value in these rows, else -1."""
+    head = exog[:_FIRST_ROWS] if rows is None else exog[rows[:_FIRST_ROWS]]
+    if len(head) == 0:
+        return -1
+    first = head[0].tolist()
+    for j in sorted((head == first).all(axis=0).nonzero()[0].tolist(), key=lambda j: first[j] != 1):
+        if first[j] and ((exog[:, j] if rows is None else exog[rows, j]) == first[j]).all():
+            return j
+    return -1
 
 
 def spanning_weights(exog: Floats, rows: Indices | None) -> Floats | None:
@@ -22,13 +36,13 @@ def _misfits(exog: Floats, rows: Indices, weights: Floats) -> Indices:
 
 def _run_of_shares(exog: Floats, rows: Indices) -> Floats | None:
     """Adjacent columns in [0, 1] that sum to one: a factor's dummies, or a spline basis."""
-    sample = exog[rows[:: max(len(rows) // 64, 1)]]
+    sample = exog[rows[:: max(len(rows) // _FIRST_ROWS, 1)]]
     probe = 2 + np.sin(np.arange(len(sample)) ** 1.5)
     is_share = ((sample >= 0) & (sample <= 1 + _SLACK)).all(axis=0)
     # A run that sums to one in every row also does in this weighted mean of rows.
     totals = np.r_[0, np.cumsum(np.where(is_share, probe @ sample / probe.sum(), 2))]
-    ends = np.searchsorted(totals, totals + 1 + 1e-7) - 1
-    for start in np.flatnonzero(np.abs(totals[ends] - totals - 1) < 1e-7):
+    ends = np.searchsorted(totals, totals + 1 + _SUM_SLACK) - 1
+    for start in np.flatnonzero(np.abs(totals[ends] - totals - 1) < _SUM_SLACK):
         # Columns that are zero in the sample may or may not belong to the run's end.
         sums = np.zeros(len(rows))
         for last in range(start, ends[start]):

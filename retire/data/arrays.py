@@ -1,0 +1,186 @@
+"""Makes a `Dataset` from arrays, and refuses values that no fit can use."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retire import checks
+from retire._typing import Floats
+from retire.data.dataset import Dataset
+from retire.data.encoding import ArrayEncoder
+from retire.data.frames import check_unique, from_polars, is_polars, numeric_array
+from retire.data.rows import Rows
+from retire.design.span import constant_column
+
+# Beyond these, squares leave the range of floating point.
+_LARGEST, _SMALLEST = 1e100, 1e-100
+_FIRST_ROWS = 64
+
+
+def from_arrays(endog: Any, exog: Any, weights: Any, missing: str) -> Dataset:
+    if exog is None:
+        raise ValueError("exog is missing. For an intercept alone, pass a column of ones.")
+    is_indexed = [not is_polars(v) and hasattr(v, "iloc") for v in (endog, exog)]
+    endog, exog = from_polars(endog), from_polars(exog)
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
+        endog = endog.iloc[:, 0]
+    matrix = numeric_array(exog, "exog")
+    if matrix.ndim == 1:
+        matrix = matrix[:, None]
+    if matrix.ndim != 2:
+        raise ValueError(f"exog must have shape (rows, columns), not {matrix.shape}.")
+    if np.ndim(endog) and len(endog) != len(matrix):
+        raise ValueError(f"endog has {len(endog)} rows but exog has {len(matrix)}: match them.")
+
+    named = isinstance(exog, pd.DataFrame)
+    source = exog if named and (is_indexed[1] or not is_indexed[0]) else endog
+    rows = Rows(len(matrix), source.index if hasattr(source, "iloc") else None)
+    response = _vector(rows.align(endog, "endog") if all(is_indexed) else endog, "endog")
+    if named:
+        check_unique(exog.columns, "exog")
+    names = list(exog.columns) if named else _default_names(matrix)
+    endog_name = getattr(endog, "name", None)
+    endog_name = "y" if endog_name is None else endog_name
+    weights = read_weights(weights, rows)
+    encoder = ArrayEncoder(names, named)
+    return finalize(Dataset(response, matrix, weights, endog_name, names, rows, encoder), missing)
+
+
+def _vector(values: Any, name: str) -> Floats:
+    array = numeric_array(values, name)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(f"{name} must have one value per row, not shape {array.shape}.")
+    return array.copy()  # so that the caller's later edits cannot reach a fit
+
+
+def read_weights(weights: Any, rows: Rows) -> Floats | None:
+    return None if weights is None else _vector(rows.align(weights, "weights"), "weights")
+
+
+def _default_names(exog: Floats) -> list[Hashable]:
+    constant = constant_column(exog)
+    names: list[Hashable] = [f"x{j}" for j in range(1, exog.shape[1] + (constant < 0))]
+    if constant >= 0:
+        names.insert(constant, "const")
+    return names
+
+
+def finalize(data: Dataset, missing: str) -> Dataset:
+    """Drop or refuse rows with missing values, and refuse what no fit can use."""
+    if data.exog.shape[1] == 0:
+        raise ValueError("The model has no columns. Add a regressor or a constant.")
+    if not (data.exog.flags.forc and data.exog.flags.aligned):
+        data = replace(data, exog=np.array(data.exog, order="C"))
+    if not all(_is_tame(values) for values in (data.endog, data.exog, data.weights)):
+        data = _handle_missing(data, missing)
+        _refuse_huge(data)
+    if len(data.endog) == 0:
+        raise ValueError("The data has no rows to fit.")
+    _refuse_tiny(data)
+    if data.weights is not None:
+        check_weights(data.weights, data.rows.labels_at(np.arange(len(data.weights))))
+    return data
+
+
+def check_weights(weights: Floats, labels: Any) -> None:
+    if (weights < 0).any():
+        where = checks.rows(labels[weights < 0])
+        raise ValueError(f"weights must not be negative, but are in {where}. Fix or drop them.")
+    if not weights.any():
+        raise ValueError("weights are all zero, which leaves no rows to fit.")
+
+
+def _is_tame(values: Floats | None) -> bool:
+    """One fast pass that fails on NaN, inf and huge values alike."""
+    if values is None:
+        return True
+    flat = values.ravel("K")
+    with np.errstate(all="ignore"):
+        return bool(flat @ flat < _LARGEST**2)
+
+
+def _named_parts(data: Dataset) -> list[tuple[Floats, str, Sequence[Hashable]]]:
+    parts: list[tuple[Floats, str, Sequence[Hashable]]] = [
+        (data.endog[:, None], "the response (endog) {}", [data.endog_name]),
+        (data.exog, "exog's column {}", data.names),
+    ]
+    if data.weights is not None:
+        parts.append((data.weights[:, None], "weights", [None]))
+    return parts
+
+
+def _describe(found: Any, template: str, names: Sequence[Hashable]) -> str:
+    return template.format(checks.listing(names[j] for j in np.flatnonzero(found).tolist()))
+
+
+def _handle_missing(data: Dataset, missing: str) -> Dataset:
+    incomplete = np.zeros(len(data.endog), dtype=bool)
+    for values, template, names in _named_parts(data):
+        absent = np.isnan(values)
+        if absent.any() and missing != "drop":
+            where = _describe(absent.any(axis=0), template, names)
+            rows = data.row_names(absent)
+            raise ValueError(
+                f"There are missing values (NaN) in {where}, in {rows}. Fill them, or pass "
+                "missing='drop' to drop those rows."
+            )
+        incomplete |= absent.any(axis=1)
+    if not incomplete.any():
+        return data
+    if incomplete.all():
+        parts = [
+            (np.isnan(v).sum(axis=0), template, names) for v, template, names in _named_parts(data)
+        ]
+        counts, template, names = max(parts, key=lambda part: part[0].max())
+        raise ValueError(
+            f"The data has no rows to fit: all {len(incomplete)} have missing values, most often "
+            f"in {_describe(counts == counts.max(), template, names)}."
+        )
+    keep = np.flatnonzero(~incomplete)
+    return replace(
+        data,
+        endog=data.endog[keep],
+        exog=data.exog[keep],
+        weights=None if data.weights is None else data.weights[keep],
+        rows=replace(data.rows, kept=keep if data.rows.kept is None else data.rows.kept[keep]),
+        n_dropped=data.n_dropped + int(incomplete.sum()),
+    )
+
+
+def _largest(values: Floats) -> Floats:
+    return np.maximum(values.max(axis=0, initial=0), -values.min(axis=0, initial=0))
+
+
+def _refuse_huge(data: Dataset) -> None:
+    for values, template, names in _named_parts(data):
+        largest = _largest(values)
+        if np.isinf(largest).any():
+            where = _describe(np.isinf(largest), template, names)
+            rows = data.row_names(np.isinf(values))
+            raise ValueError(
+                f"There are infinite values (inf) in {where}, in {rows}. Fix or drop them."
+            )
+        if (largest > _LARGEST).any() and template != "weights":
+            where = _describe(largest > _LARGEST, template, names)
+            rows = data.row_names(np.abs(values) > _LARGEST)
+            raise ValueError(
+                f"Values in {where} exceed {_LARGEST:g}, in {rows}. Use a larger unit."
+            )
+
+
+def _refuse_tiny(data: Dataset) -> None:
+    for values, template, names in _named_parts(data)[:2]:
+        head = np.abs(values[:_FIRST_ROWS])
+        if head[head < _SMALLEST].any():
+            largest = _largest(values)
+            tiny = (largest > 0) & (largest < _SMALLEST)
+            if tiny.any():
+                where = _describe(tiny, template, names)
+                raise ValueError(f"Values in {where} are below {_SMALLEST:g}. Use a smaller unit.")

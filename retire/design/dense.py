@@ -1,0 +1,93 @@
+"""The design interface for a dense matrix in memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from retire._kernel.gram import long_rows, weighted_gram
+from retire._kernel.linesearch import step_length
+from retire._kernel.rule import GammaRule
+from retire._typing import Floats, Indices
+from retire.design.basis import orthonormal_basis, plain_basis
+from retire.design.interface import project
+from retire.design.normal import GramEquations
+from retire.design.problem import Problem, row_blocks
+from retire.gamma import Clipping
+from retire.losses import Loss
+
+
+class DenseDesign:
+    """Uses the problem's own matrix where that is accurate, else one orthonormalised copy.
+
+    `columns` is the kernel's view of that copy, which `orthonormal` insists on.
+    """
+
+    def __init__(self, problem: Problem, orthonormal: bool = False) -> None:
+        self._problem, self._matrix, self.columns = problem, problem.exog, None
+        basis = None if orthonormal else plain_basis(problem)
+        if basis is None:
+            basis, self.columns = orthonormal_basis(problem)
+            self._matrix = self.columns.array.T
+        self.basis, self.response, self.shares = basis, problem.response, problem.shares
+        self.n, self.df_resid = problem.n, problem.n - problem.p
+        self.resolution = problem.resolution
+
+    def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
+        problem, params = self._problem, self.basis.transform @ coef
+        if problem.constant >= 0:
+            params[problem.constant] += problem.offset / problem.constant_value
+        if rounding:
+            largest = np.maximum(problem.exog.max(axis=0), -problem.exog.min(axis=0))
+            params[np.abs(params) * largest <= rounding] = 0
+        return params
+
+    def coef(self, params: Floats) -> Floats:
+        """A projection, since the basis's `transform` may be nearly singular."""
+        return project(self, self.response - self._problem.resid(params))
+
+    def fitted(self, coef: Floats) -> Floats:
+        return self._matrix @ coef
+
+    def correlate(self, values: Floats) -> Floats:
+        return values @ self._matrix
+
+    def gram(self, weights: Floats) -> Floats:
+        return weighted_gram(self._matrix, weights)
+
+    def normal_equations(self, usual_curvature: float) -> GramEquations:
+        return GramEquations(self, usual_curvature)
+
+    def quadratic(self, matrix: Floats) -> Floats:
+        result = np.empty(self.n)
+        for block in row_blocks(self.n, len(matrix)):
+            rows = self._matrix[block]
+            result[block] = np.einsum("ij,ij->i", rows @ matrix, rows)
+        return result
+
+    def group_sums(self, values: Floats, codes: Indices) -> Floats:
+        if self._matrix.flags.c_contiguous:
+            return sparse.csc_matrix((values, codes, np.arange(self.n + 1))) @ self._matrix
+        return np.column_stack([np.bincount(codes, values * column) for column in self._matrix.T])
+
+    def rows(self, chosen: slice | Indices) -> Floats:
+        return self._matrix[chosen]
+
+    def long_rows(self, units: Floats, bound: float) -> Indices:
+        return long_rows(self._matrix, units, self.shares, bound)
+
+    def rowwise(self, function: Callable[..., Floats], values: Floats, *more: Any) -> Floats:
+        return function(values, *more)
+
+    def dot(self, first: Floats, second: Floats) -> float:
+        return float(first @ second)
+
+    def step_length(self, loss: Loss, gamma: float, resid: Floats, change: Floats) -> float:
+        return step_length(loss.kind, loss.tau, gamma, resid, change, self.shares)
+
+    def tuning(self, gamma: float | str, tau: float) -> tuple[float, GammaRule | None]:
+        return self._problem.tuning(gamma, tau)
+
+    def clipping(self, loss: Loss, gamma: float, resid: Floats) -> Clipping:
+        return Clipping.of(loss, gamma, resid, self.shares)

@@ -1,0 +1,104 @@
+"""What the unpenalised solvers, the gamma rules and the sandwiches ask of the rows and of X.
+
+They hold vectors with a value per row only to add or multiply them and to hand them back, so a
+design is free in how it stores both. Coefficients are those of the design's `basis`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from retire._typing import Floats, Indices
+from retire.gamma import Clipping
+from retire.losses import Loss
+
+Vector = Any  # a value per row
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A well-conditioned form Z of the columns X, such that `Z @ coef == X @ transform @ coef`.
+
+    `gram` is its weighted mean cross-product, and `Z @ whitener` is orthonormal.
+    `Z @ loadings` gives the standardised columns, on which the KKT residual is defined.
+    """
+
+    transform: Floats
+    gram: Floats
+    whitener: Floats
+    loadings: Floats
+
+
+class Rule(Protocol):
+    """Gamma from the quantiles of the residuals. Below `floor` it has collapsed."""
+
+    floor: float
+
+    def __call__(self, resid: Vector) -> float: ...
+
+
+class NormalEquations(Protocol):
+    """Solves Z' diag(shares * curvature) Z step = pull, for one curvature after another."""
+
+    def solve(self, curvature: Vector, pull: Floats, slack: float) -> Floats:
+        """A row whose curvature has moved by under `slack` of itself may keep its last one."""
+
+    def solve_uniform(self, curvature: float, pull: Floats) -> Floats: ...
+
+
+class Design(Protocol):
+    """`shares` are the weights, summing to 1. `response` is centred, and `params` undoes that."""
+
+    basis: Basis
+    response: Vector
+    shares: Vector
+    n: int
+    df_resid: int
+    resolution: float  # the rounding error that the response had before it was centred
+
+    def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
+        """In the data's units. One that moves no fitted value by over `rounding` is zero."""
+
+    def coef(self, params: Floats) -> Floats: ...
+
+    def fitted(self, coef: Floats) -> Vector:
+        """Z @ coef"""
+
+    def correlate(self, values: Vector) -> Floats:
+        """values @ Z"""
+
+    def gram(self, weights: Vector) -> Floats:
+        """Z' diag(weights) Z"""
+
+    def normal_equations(self, usual_curvature: float) -> NormalEquations: ...
+
+    def quadratic(self, matrix: Floats) -> Vector:
+        """z' matrix z for each row z."""
+
+    def group_sums(self, values: Vector, codes: Indices) -> Floats:
+        """The sums of values * z, with a row per code."""
+
+    def rows(self, chosen: slice | Indices) -> Floats:
+        """Some rows of Z, dense."""
+
+    def long_rows(self, units: Floats, bound: float) -> Indices:
+        """The positions at which shares * (z**2 @ units) exceeds `bound`."""
+
+    def rowwise(self, function: Callable[..., Floats], values: Vector, *more: Any) -> Vector:
+        """`function(values, *more)`, for a function that treats each row by itself."""
+
+    def dot(self, first: Vector, second: Vector) -> float: ...
+
+    def step_length(self, loss: Loss, gamma: float, resid: Vector, change: Vector) -> float:
+        """How far to go along a step that adds `change` to the fitted values."""
+
+    def tuning(self, gamma: float | str, tau: float) -> tuple[float, Rule | None]:
+        """A first gamma, and the rule that moves it (None for a fixed gamma)."""
+
+    def clipping(self, loss: Loss, gamma: float, resid: Vector) -> Clipping: ...
+
+
+def project(design: Design, values: Vector) -> Floats:
+    """The least-squares coefficients of `values`."""
+    whitener = design.basis.whitener
+    return whitener @ (design.correlate(values * design.shares) @ whitener)

@@ -1,0 +1,29 @@
+"""Sets up the compiled solver for a problem."""
+
+from retire._kernel.columns import Columns
+from retire._kernel.rule import GammaRule
+from retire._solver import Solver
+from retire._typing import Floats
+from retire.design.problem import Problem
+
+
+def kernel_for(
+    problem: Problem,
+    columns: Columns,
+    gamma: float,
+    rule: GammaRule | None,
+    *,
+    sweeps_per_newton: int = 0,
+    shares: Floats | None = None,
+) -> Solver:
+    return Solver(
+        columns=columns,
+        response=problem.response,
+        weights=problem.shares if shares is None else shares,
+        kind=problem.loss.kind_at(gamma),
+        tau=problem.loss.tau,
+        gamma=gamma,
+        rule=rule,
+        resolution=problem.resolution,
+        sweeps_per_newton=sweeps_per_newton,
+    )

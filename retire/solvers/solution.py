@@ -1,0 +1,37 @@
+"""The records that tell a solver when to stop, and that hold its answer."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from retire._typing import Floats
+from retire.gamma import Clipping
+
+S = TypeVar("S", bound="Solution")
+
+
+@dataclass(frozen=True)
+class Stopping:
+    tol: float
+    maxiter: int
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solver's answer, in the units of the data."""
+
+    params: Floats
+    gamma: float
+    converged: bool
+    n_iter: int
+    kkt_residual: float
+    collapsed: bool  # the gamma rule fell to zero
+    exact: bool  # the residuals are zero but for rounding
+    clipping: Clipping | None = field(default=None, kw_only=True)  # None in older saved results
+    raised: bool = field(default=False, kw_only=True)  # gamma is the second stage's
+    ill_conditioned: bool = field(default=False, kw_only=True)  # which kept it from converging
+
+    @classmethod
+    def from_verdict(cls: type[S], verdict: Mapping[str, Any], **more: Any) -> S:
+        """From the kernel's account of a fit."""
+        return cls(**{**verdict, "clipping": Clipping(**verdict["clipping"]), **more})

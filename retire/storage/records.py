@@ -1,0 +1,77 @@
+"""The saved state of each inner record. Its tag and saved names belong to the format."""
+
+from retire.data.dataset import Dataset
+from retire.data.encoding import ArrayEncoder, SubsetEncoder
+from retire.data.formula.encoder import FormulaEncoder
+from retire.data.formula.expression import Expression, Stored
+from retire.data.formula.factors import Factor
+from retire.data.formula.matrix import Block, CodedTerm
+from retire.data.formula.variables import Variable
+from retire.data.rows import Rows
+from retire.gamma import Clipping
+from retire.inference.covariance import Covariance
+from retire.inference.sandwich import CovarianceSpec
+from retire.losses import Loss
+from retire.penalties import Penalty
+from retire.solvers.path import PenalizedSolution
+from retire.solvers.solution import Solution, Stopping
+from retire.solvers.unpenalized import Fit
+from retire.storage import frames
+from retire.storage.constants import data_or_stored
+from retire.storage.format2 import Codec, State, record, register
+
+_SOLUTION = (
+    "params gamma converged n_iter kkt_residual collapsed exact clipping raised ill_conditioned"
+)
+
+
+def _expression_state(expression: Expression) -> State:
+    return {
+        "engine": expression.engine,
+        "source": expression.source,
+        "variables": expression.variables,
+        "constants": {name: data_or_stored(value) for name, value in expression.constants.items()},
+        "states": expression.states,
+    }
+
+
+def install() -> None:
+    frames.install()
+    record(
+        Dataset,
+        "dataset",
+        "endog exog weights endog_name names rows encoder n_dropped collinear hasconst "
+        "known_constant",
+    )
+    record(Rows, "rows", "n_given index frame selected kept")
+    record(ArrayEncoder, "array encoder", "names named")
+    record(SubsetEncoder, "subset encoder", "whole columns own terms")
+    record(FormulaEncoder, "formula encoder", "formula engine variables factors terms")
+    record(Variable, "variable", "name kind dtype alias values")
+    record(Factor, "factor", "name column expression levels unfitted fingerprint width")
+    record(CodedTerm, "term", "name width blocks")
+    record(Block, "block", "parts scale")
+    register(Expression, Codec("expression", _expression_state, lambda state: Expression(**state)))
+    record(Stored, "stored object", "content python")
+    record(Loss, "loss", "name tau")
+    record(Penalty, "penalty", "name concavity irw_steps l1_share weights standardize")
+    record(Stopping, "stopping", "tol maxiter")
+    record(
+        Clipping,
+        "clipping",
+        "bias drag n_outliers bound wanted_gamma clipped_share is_firm others_exact",
+    )
+    record(Solution, "solution", _SOLUTION)
+    record(PenalizedSolution, "penalized solution", f"{_SOLUTION} alpha steps n_tied")
+    record(Fit, "solved fit", "solution loss coef resid")
+    record(
+        CovarianceSpec,
+        "covariance settings",
+        "cov_type groups lag_weights use_correction df_correction",
+    )
+    record(
+        Covariance,
+        "covariance",
+        "transform inner cov_type description n_groups df_resid spec lone_terms influences "
+        "df_by_term",
+    )
