@@ -10,7 +10,7 @@ import pytest
 
 import retire
 
-PACKAGE = Path(retire.__file__).parent
+PACKAGE = Path(__file__).parents[1] / "retire"
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")
 }
@@ -71,8 +71,6 @@ def test_only_columns_knows_how_the_kernel_stores_them():
     users = [
         path.name for path in PACKAGE.rglob("*.pyx") if re.search(r"\._?data\b", path.read_text())
     ]
-    if not users:
-        pytest.skip("a wheel has no Cython sources")
     assert users == ["columns.pyx"]
 
 

@@ -91,13 +91,23 @@ def _index(state: State) -> pd.Index:
 
 
 def _frame_state(frame: pd.DataFrame) -> State:
-    columns = [_values(column) for _, column in frame.items()]
-    return {"index": frame.index, "names": frame.columns, "columns": columns}
+    """Columns of one NumPy type go together, since there may be thousands."""
+    alike: dict[Any, list[int]] = {}
+    others = {}
+    for j, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, np.dtype) and dtype.kind != "O":
+            alike.setdefault(dtype, []).append(j)
+        else:
+            others[j] = _values(frame.iloc[:, j])
+    blocks = [(places, frame.iloc[:, places].to_numpy()) for places in alike.values()]
+    return {"index": frame.index, "names": frame.columns, "blocks": blocks, "others": others}
 
 
 def _frame(state: State) -> pd.DataFrame:
-    columns = dict(enumerate(map(_series, state["columns"])))
-    frame = pd.DataFrame(columns, pd.RangeIndex(len(state["index"])))
+    parts = [pd.DataFrame(index=pd.RangeIndex(len(state["index"])))]
+    parts += [pd.DataFrame(block, columns=places) for places, block in state["blocks"]]
+    parts += [_series(values, name=j).to_frame() for j, values in state["others"].items()]
+    frame = pd.concat(parts, axis=1).sort_index(axis=1)
     return frame.set_axis(state["index"]).set_axis(state["names"], axis=1)
 
 

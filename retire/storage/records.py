@@ -48,7 +48,7 @@ def install() -> None:
     record(SubsetEncoder, "subset encoder", "whole columns own terms")
     record(FormulaEncoder, "formula encoder", "formula engine variables factors terms")
     record(Variable, "variable", "name kind dtype alias values")
-    record(Factor, "factor", "name column expression levels unfitted fingerprint width")
+    record(Factor, "factor", "name column expression levels unfitted fingerprint width run")
     record(CodedTerm, "term", "name width blocks")
     record(Block, "block", "parts scale")
     register(Expression, Codec("expression", _expression_state, lambda state: Expression(**state)))

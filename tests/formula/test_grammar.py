@@ -38,7 +38,7 @@ INDEXES = {
     "shuffled": lambda g: pd.Index(3 * g.permutation(N)),
     "repeated": lambda g: pd.Index(g.integers(0, 9, N)),
     "text": lambda g: pd.Index([f"r{j % 30}" for j in range(N)]),
-    "dates": lambda g: pd.date_range("2020", periods=N)[::-1],
+    "dates": lambda g: pd.DatetimeIndex(g.permutation(pd.date_range("2020", periods=N))),
     "panel": lambda g: pd.MultiIndex.from_product([range(15), range(6)]),
 }
 DTYPES = {

@@ -94,3 +94,24 @@ def test_the_callers_names_are_found(frame):
 def test_bad_formulas(frame, formula, message):
     with pytest.raises(ValueError, match=message):
         smf.retire(formula, frame)
+
+
+def test_a_long_run_of_columns_behaves_like_a_short_one(frame):
+    many = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 60))).add_prefix("v")
+    data = pd.concat([many.iloc[:, :30], frame[["g", "y"]], many.iloc[:, 30:]], axis=1)
+    data.loc[5, "v7"] = np.nan
+    written_out = "y ~ " + " + ".join(data.columns.drop("y")) + " + v25:g"
+    ours, theirs = smf.retire("y ~ . + v25:g", data), smf.ols(written_out, data)
+    assert ours.exog_names == theirs.exog_names
+    assert_array_equal(ours.exog, theirs.exog)
+    fit = ours.fit_regularized(1, penalty_weights={"v3": 0})
+    assert "v3" in fit.active
+    assert_allclose(fit.predict(data).dropna(), fit.fittedvalues)
+    for call, message in (
+        (lambda: smf.retire("y ~ .", data, missing="raise"), "'v7', in row 5"),
+        (lambda: smf.retire("y ~ .", data.fillna(np.inf)), "'v7', in row 5"),
+        (lambda: fit.predict(data.drop(columns="v8")), "lacks.*'v8'"),
+        (lambda: fit.predict(data.assign(v8="a")), "'v8' of the new data must be numeric"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()

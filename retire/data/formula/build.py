@@ -1,5 +1,7 @@
 """From a formula and a frame to a `Dataset`."""
 
+import itertools
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -28,6 +30,8 @@ from retire.data.formula.matrix import assemble
 from retire.data.formula.variables import NUMBERS, Sample
 from retire.data.frames import check_unique, numeric_column, polars_argument, to_frame
 from retire.data.rows import Rows, take
+
+_LONG_RUN = 20  # columns; fewer gain nothing from being read together
 
 
 def from_formula(
@@ -72,15 +76,15 @@ def _build(
     missing: str,
     engine: Engine,
 ) -> Dataset:
-    used = list(dict.fromkeys(atom for term in parsed.right for atom in term.atoms))
-    _check_removals(parsed, set(used), inputs)
+    _check_removals(parsed, inputs)
     if len(parsed.left) != 1 or not parsed.left[0].atoms:
         names = [":".join(parsed.atoms[j].name for j in term.atoms) or "1" for term in parsed.left]
         raise ValueError(
             f"The response must be one numeric column, not {checks.listing(names, 3)}."
         )
-    n_right = len(used)
-    factors = [inputs.factor(parsed.atoms[j]) for j in (*used, *parsed.left[0].atoms)]
+    factors, terms, alone = _regressors(parsed, inputs, engine)
+    n_right = len(factors)
+    factors += [inputs.factor(parsed.atoms[j]) for j in parsed.left[0].atoms]
     sample = inputs.sample(factors)
     found = _evaluate(factors, n_right, sample, engine)
     complete = _complete_rows(factors, found, weights, sample, missing)
@@ -95,12 +99,7 @@ def _build(
     for k in range(n_right):
         factors[k], specimen = _with_levels(factors[k], found[k], fitted, engine)
         specimens.append(specimen)
-    place = {atom: k for k, atom in enumerate(used)}
-    alone = {place[j]: str(parsed.atoms[j].column) for j in parsed.dotted if j in place}
     coder = Coder(factors[:n_right], specimens, alone, engine)
-    terms = [
-        replace(term, atoms=tuple(map(place.__getitem__, term.atoms))) for term in parsed.right
-    ]
     coded, names = coder.code(terms, int(complete.sum()))
 
     columns, kept = [], complete.copy()
@@ -128,9 +127,46 @@ def _build(
     )
 
 
-def _check_removals(parsed: syntax.Parsed, used: set[int], inputs: Inputs) -> None:
+def _regressors(
+    parsed: syntax.Parsed, inputs: Inputs, engine: Engine
+) -> tuple[list[Factor], list[syntax.Term], dict[int, str]]:
+    """The factors, the terms as products of them, and the names of main effects under a dot.
+
+    Thousands of plain columns become one factor, so that each costs next to nothing.
+    """
+    mentions = Counter(atom for term in parsed.right for atom in term.atoms)
+
+    def is_plain(term: syntax.Term) -> bool:
+        if len(term.atoms) != 1 or term.scale != 1 or mentions[term.atoms[0]] > 1:
+            return False
+        atom = parsed.atoms[term.atoms[0]]
+        goes_by_column = atom.name == atom.column or term.atoms[0] in parsed.dotted
+        return goes_by_column and inputs.is_number(atom.column) and engine.ordering != "sort"
+
+    factors: list[Factor] = []
+    terms: list[syntax.Term] = []
+    place: dict[int, int] = {}
+    for are_plain, group in itertools.groupby(parsed.right, is_plain):
+        neighbours = list(group)
+        if are_plain and len(neighbours) >= _LONG_RUN:
+            run = tuple(str(parsed.atoms[term.atoms[0]].column) for term in neighbours)
+            terms.append(syntax.Term((len(factors),)))
+            factors.append(Factor(f"{run[0]} + ... + {run[-1]}", None, run=run))
+            continue
+        for term in neighbours:
+            for atom in term.atoms:
+                if place.setdefault(atom, len(factors)) == len(factors):
+                    factors.append(inputs.factor(parsed.atoms[atom]))
+            terms.append(syntax.Term(tuple(map(place.__getitem__, term.atoms)), term.scale))
+    alone = {
+        k: str(parsed.atoms[atom].column) for atom, k in place.items() if atom in parsed.dotted
+    }
+    return factors, terms, alone
+
+
+def _check_removals(parsed: syntax.Parsed, inputs: Inputs) -> None:
     """Under a dot, a misspelt removal would leave its column in the model."""
-    used = used | {atom for term in parsed.left for atom in term.atoms}
+    used = {atom for term in (*parsed.left, *parsed.right) for atom in term.atoms}
     for position, atom in enumerate(parsed.atoms if parsed.dotted else ()):
         if position not in used and atom.column is None and atom.is_name:
             hint = checks.suggestion(atom.name, inputs.columns)
@@ -166,7 +202,12 @@ def _complete_rows(
     sample: Sample,
     missing: str,
 ) -> Mask:
-    gaps = {factor.name: values.missing for factor, values in zip(factors, found, strict=True)}
+    gaps: dict[str, Mask] = {}
+    for factor, values in zip(factors, found, strict=True):
+        if factor.run and values.missing.any():
+            gaps.update(zip(factor.run, np.isnan(values.rows).T, strict=True))
+        else:
+            gaps[factor.name] = values.missing
     if weights is not None:
         gaps["the weights"] = np.isnan(weights)
     gaps = {name: rows for name, rows in gaps.items() if rows.any()}

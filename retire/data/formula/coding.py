@@ -40,6 +40,8 @@ class Coder:
             name = self._term_name(term)
             plain = [name], [Block(tuple((k, None) for k in term.atoms), term.scale)]
             columns, blocks = answers.get(term, plain)
+            if term.atoms and self.factors[term.atoms[0]].run:
+                columns = list(self.factors[term.atoms[0]].run)
             coded.append(CodedTerm(name, len(columns), tuple(blocks)))
             names += columns
         self._check_size(terms, n_rows, {t: c.width for t, c in zip(terms, coded, strict=True)})
@@ -62,7 +64,7 @@ class Coder:
         ordering = self._engine.ordering
         if ordering == "sort":
             terms = [
-                replace(term, atoms=tuple(sorted(term.atoms, key=lambda k: self.factors[k].name)))
+                Term(tuple(sorted(term.atoms, key=lambda k: self.factors[k].name)), term.scale)
                 for term in terms
             ]
             terms.sort(key=lambda term: [self.factors[k].name for k in term.atoms])
@@ -95,7 +97,7 @@ class Coder:
             return
         widest, total = max(terms, key=widths.__getitem__), sum(widths.values())
         remedy = "Use fewer terms or rows."
-        if widths[widest] > 1:
+        if widths[widest] > 1 and not self.factors[widest.atoms[0]].run:
             remedy = f"The term {self._term_name(widest)!r} alone has {widths[widest]:,} columns."
             remedy += " Leave it out, or merge its levels."
         subject = f"The formula's design, with {n_rows:,} rows and {total:,} columns,"

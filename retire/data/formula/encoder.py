@@ -39,7 +39,11 @@ class FormulaEncoder:
         columns: dict[Hashable, list[int]] = {}
         start = 0
         for term in self.terms:
-            columns.setdefault(term.name, []).extend(range(start, start + term.width))
+            parts = [part for block in term.blocks for part in block.parts]
+            if parts and (run := self.factors[parts[0][0]].run):
+                columns.update({name: [start + j] for j, name in enumerate(run)})
+            else:
+                columns.setdefault(term.name, []).extend(range(start, start + term.width))
             start += term.width
         return {name: found for name, found in columns.items() if found}
 
@@ -94,17 +98,19 @@ class FormulaEncoder:
         return pd.Series([*factor.levels, None], dtype=object).to_numpy()[codes]
 
     def _sample(self, data: Any) -> Sample:
-        wanted = {*self.variables, *(variable.alias for variable in self.variables.values())}
+        needed = [*self.variables, *(name for factor in self.factors for name in factor.run)]
+        wanted = {*needed, *(variable.alias for variable in self.variables.values())}
         if isinstance(data, pd.Series):
             data = data.to_frame() if data.name in wanted else data.to_frame().T
         frame, matrices = to_frame(data, "exog")
-        check_unique(frame.columns[frame.columns.isin(wanted)], "exog")
+        given = frame.columns.tolist()
+        check_unique([name for name in given if name in wanted], "exog")
         extras = {
             name: values
             for name, variable in self.variables.items()
             if (values := _outside(variable, frame, matrices)) is not None
         }
-        require_columns(list(self.variables), {*frame.columns, *extras})
+        require_columns(needed, {*given, *extras})
         return Sample(frame, extras, self.variables, "the new data")
 
 

@@ -1,6 +1,7 @@
 """A factor's value in each row: missing where an input is, and free of integer overflow."""
 
 import itertools
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +20,9 @@ from retire.data.frames import from_polars, numeric_array, plain_column
 
 _MAX_UNKNOWNS = 4  # up to which every combination of their truths is tried
 _EXACT_FLOATS = 2**53
-_PROBE_ROWS = 200
+_SAME, _NOISE = 1e-9, 1e-12  # of a value, and of the largest one: rounding
+_PROBE_ROWS = 200  # enough to show a statistic, at no cost
+_FILTERS = threading.RLock()  # overlapping threads would restore each other's warning filters
 
 
 @dataclass(frozen=True)
@@ -51,10 +54,10 @@ class Values:
             both[both] = ours.ravel() != theirs.ravel()
             return both
         with np.errstate(all="ignore"):
-            noise = 1e-12 * np.abs(self.rows[both & np.isfinite(self.rows).all(axis=1)]).max(
+            noise = _NOISE * np.abs(self.rows[both & np.isfinite(self.rows).all(axis=1)]).max(
                 initial=0
             )
-            return both & ~np.isclose(self.rows, other.rows, 1e-9, noise).all(axis=1)
+            return both & ~np.isclose(self.rows, other.rows, _SAME, noise).all(axis=1)
 
     def at(self, rows: Indices) -> "Values":
         taken = self.rows.iloc[rows] if isinstance(self.rows, pd.Series) else self.rows[rows]
@@ -167,7 +170,7 @@ def _with_gaps(expression: Expression, sample: Sample, learn_on: Mask | None) ->
 @contextmanager
 def _quietly() -> Iterator[None]:
     """For a trial run, whose failure only means that it shows nothing."""
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             yield

@@ -12,13 +12,13 @@ from retire._typing import Indices, Mask
 from retire.data.formula.engines import Engine
 from retire.data.formula.evaluation import Values, evaluate, values_of
 from retire.data.formula.expression import Expression
-from retire.data.formula.variables import NUMBERS, Sample
-from retire.data.frames import is_number_dtype, numeric_array
+from retire.data.formula.variables import Sample, missing_rows
+from retire.data.frames import numeric_array
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A `column`, or an `expression`.
+    """A `column`, an `expression`, or a `run` of plain numeric columns, each a term of its own.
 
     A categorical one has `levels`, and `unfitted` ones that only dropped rows had. One that would
     relearn a statistic from new rows has the `fingerprint` of its fitted inputs.
@@ -31,10 +31,13 @@ class Factor:
     unfitted: tuple[Any, ...] = ()
     fingerprint: int | None = None
     width: int = 1  # of a numeric one
+    run: tuple[str, ...] = ()
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return (str(self.column),) if self.expression is None else self.expression.variables
+        if self.expression is not None:
+            return self.expression.variables
+        return self.run or (str(self.column),)
 
     @property
     def is_column(self) -> bool:
@@ -46,22 +49,10 @@ class Factor:
 
 
 def evaluate_all(factors: Sequence[Factor], sample: Sample, engine: Engine) -> list[Values]:
-    # Thousands of plain numeric columns are read as one matrix.
-    numeric = {
-        name
-        for name, dtype in zip(sample.frame.columns, sample.frame.dtypes, strict=True)
-        if is_number_dtype(dtype) and getattr(sample.variables.get(name), "kind", "") in NUMBERS
-    }
-    plain = {
-        f.column: None for f in factors if f.column in numeric and f.column not in sample.extras
-    }
-    matrix = numeric_array(sample.frame[list(plain)], sample.source)
-    gaps, place = np.isnan(matrix), {name: j for j, name in enumerate(plain)}
-
     def values(factor: Factor) -> Values:
-        if factor.column in place:
-            j = place[factor.column]
-            return Values(matrix[:, j : j + 1], gaps[:, j], False, raw=matrix[:, j])
+        if factor.run:
+            matrix = numeric_array(sample.frame[list(factor.run)], sample.source)
+            return Values(matrix, missing_rows(matrix), False, raw=matrix[:, 0])
         if factor.expression is not None:
             return evaluate(factor.name, factor.expression, sample)
         column = sample[factor.variables[0]]
@@ -126,7 +117,8 @@ def fingerprint(factor: Factor, sample: Sample) -> int:
 
 
 def check_finite(factor: Factor, values: Values, rows: Mask, sample: Sample) -> None:
-    if not values.is_categorical and np.isinf(values.rows).any():
+    # A run enters no product, so the check of the whole matrix will name its column.
+    if not (values.is_categorical or factor.run) and np.isinf(values.rows).any():
         infinite = np.isinf(values.rows).any(axis=1) & rows
         if infinite.any():
             raise ValueError(

@@ -15,7 +15,7 @@ from retire.data.formula.expression import resolve
 from retire.data.formula.factors import Factor
 from retire.data.formula.spelling import Atom
 from retire.data.formula.variables import Sample, Variable
-from retire.data.frames import is_polars
+from retire.data.frames import is_number_dtype, is_polars
 from retire.data.rows import Rows, take
 
 
@@ -44,6 +44,7 @@ class Inputs:
         self._rows, self._matrices, self._scope, self._engine = rows, matrices, scope, engine
         self._frame = take(rows.frame, rows.selected)
         self.columns = dict.fromkeys([*rows.frame.columns.tolist(), *matrices])
+        self._dtypes = dict(zip(self.columns, self._frame.dtypes.tolist(), strict=False))
         self._extras: dict[str, Any] = {}
         self._outside: dict[str, Variable] = {}
         self._factors: dict[str, Factor] = {}
@@ -67,6 +68,9 @@ class Inputs:
             )
         return self._factors[atom.identity]
 
+    def is_number(self, column: str | None) -> bool:
+        return column is not None and is_number_dtype(self._dtypes.get(column))
+
     def columns_read(self, atoms: Iterable[Atom]) -> set[str]:
         names = {name for atom in atoms for name in self.factor(atom).variables}
         return names | {self._outside[name].alias or name for name in names & set(self._outside)}
@@ -74,9 +78,11 @@ class Inputs:
     def sample(self, factors: Iterable[Factor]) -> Sample:
         """The rows, ready for these factors."""
         kinds = {"i": "integer", "u": "integer", "f": "float"}
-        dtypes = dict(zip(self._frame.columns, self._frame.dtypes, strict=True))
+        dtypes = self._dtypes
         variables = {}
-        for name in dict.fromkeys(name for factor in factors for name in factor.variables):
+        for name in dict.fromkeys(
+            n for factor in factors if not factor.run for n in factor.variables
+        ):
             if name in self._matrices:
                 self._extras[name] = self._aligned(self._matrices[name], name)
                 variables[name] = Variable.describe(name, self._extras[name])

@@ -75,7 +75,9 @@ def _write(block: Block, values: Sequence[Any], out: Floats) -> int:
         for rows, c in parts
     ]
     width = math.prod(widths)
-    if 0 < width <= out.shape[1]:
+    if len(parts) == 1 and parts[0][1] is None and width <= out.shape[1]:
+        np.multiply(parts[0][0], block.scale, out=out[:, :width])
+    elif 0 < width <= out.shape[1]:
         is_sparse = all(
             size == 1 if c is None else c.ndim == 1
             for size, (_, c) in zip(widths, parts, strict=True)

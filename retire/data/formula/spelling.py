@@ -4,7 +4,7 @@ import ast
 import keyword
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from retire.data.formula.engines import Engine
 
@@ -12,8 +12,7 @@ STRING = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 _WORD = re.compile(rf"{STRING}|`(?P<ticked>[^`]*)`|(?<![\w.)\]\"'])(?P<word>[\w.]+)|(?P<hash>#)")
 
 
-@dataclass(frozen=True)
-class Atom:
+class Atom(NamedTuple):
     """An operand of a formula: a `column`, or Python `code` in which every column is quoted.
 
     `name` is what the engine would call it.
@@ -52,7 +51,7 @@ def bound_names(tree: ast.AST) -> set[str]:
 
 
 def read_atom(text: str, columns: Collection[str], engine: Engine) -> Atom:
-    if text in columns and re.fullmatch(r"[\w.]+", text):
+    if text in columns and text.replace(".", "_").isidentifier():
         return Atom.of_column(text)
     try:
         tree = parse_code(engine.unbraced(text), columns)

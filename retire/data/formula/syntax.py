@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from retire import checks, limits
 from retire.data.formula.engines import Engine
@@ -23,8 +23,7 @@ _DOT = "."
 _GROUP = 50  # terms in one bracket, which keeps the engine's recursion shallow
 
 
-@dataclass(frozen=True)
-class Term:
+class Term(NamedTuple):
     """A product of atoms, by position. The intercept has none. Only formulaic has a `scale`."""
 
     atoms: tuple[int, ...]
@@ -85,7 +84,7 @@ class _Reader:
         raise ValueError(f"formula has a bracket without its partner: {formula[:80]!r}.")
 
     def _operand(self, text: str) -> str | int:
-        if text == _DOT or re.fullmatch(_NUMBER, text):
+        if text == _DOT or (text[0] in ".0123456789" and re.fullmatch(_NUMBER, text)):
             return text
         if text.startswith("^"):
             raise ValueError(f"formula has {text!r} after a bracket. Write ** for a power.")

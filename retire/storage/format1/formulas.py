@@ -71,10 +71,9 @@ def encoder_from(
     ):
         parts = [tuple((codes.index(code), compact(c)) for code, c in block) for block in blocks]
         terms.append(CodedTerm(title, len(columns), tuple(map(Block, parts, factors_of))))
-    for name in design["direct"]:
-        variables.setdefault(name, Variable(name, "float"))
-        terms.append(CodedTerm(name, 1, (Block(((len(factors), None),)),)))
-        factors.append(Factor(name, name))
+    if run := tuple(design["direct"]):
+        terms.append(CodedTerm(run[0], len(run), (Block(((len(factors), None),)),)))
+        factors.append(Factor(run[0], None, width=len(run), run=run))
     whole = FormulaEncoder(design["formula"], label, variables, factors, terms)
     picks, positions = design["picks"], design["term_positions"]
     if picks == list(range(whole.width)) and positions == whole.term_columns():
