@@ -62,6 +62,12 @@ class TestTheIndex:
         with pytest.raises(ValueError, match="x.mean.*a value for each of the 120 rows"):
             smf.retire("y ~ z + x.mean()", frame)
 
+    def test_outside_arrays_and_indexes_keep_their_own_methods(self, frame):
+        d, trend = frame.set_axis(pd.date_range("2020", periods=120)), np.arange(120.0)
+        _check(smf.retire("y ~ C(d.index.month)", d), d, d.index.month == 4)
+        for term, expected in ("trend[::-1]", trend[::-1]), ("trend.reshape(-1, 1)", trend):
+            _check(smf.retire(f"y ~ {term}", d), d.assign(trend=trend), expected)
+
     def test_a_lookup_table_is_not_a_column(self, frame):
         table = pd.Series(np.sqrt(np.arange(120.0)))  # noqa: F841
         for term in "k.map(table)", "I(table.values[k])":
@@ -281,6 +287,13 @@ class TestMissingValues:
     def test_a_level_of_dropped_rows_alone_predicts_nan(self, frame):
         frame.loc[0, ["g", "y"]] = "rare", np.nan
         assert np.isnan(_check(smf.retire("y ~ g", frame), frame).predict(frame)[0])
+
+    def test_a_spline_predicts_for_all_of_its_data(self, frame):
+        frame.loc[0, "x"], frame.loc[frame.x > 1, "y"] = np.nan, np.nan
+        fit = smf.retire("y ~ bs(x,\n df=4)", frame).fit()
+        assert_allclose(fit.predict(frame)[fit.fittedvalues.index], fit.fittedvalues)
+        with pytest.raises(ValueError, match="bs.*cannot be evaluated"):
+            fit.predict({"x": [99.0]})
 
     @pytest.mark.parametrize("level", ["a", "c"])
     def test_a_level_of_zero_weight_is_as_if_dropped(self, frame, level):

@@ -11,6 +11,9 @@ from functools import cached_property
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from retire import checks
 from retire.data.formula.engines import ENGINES, Engine, is_stateful
 from retire.data.formula.spelling import Atom, bound_names, quoted_column
@@ -121,6 +124,7 @@ class _Resolver(ast.NodeTransformer):
         self._builtins, self._adopt, self._bound = engine.builtins(), adopt, bound
         self._lookups: set[ast.AST] = set()  # tables, which are not rows however long they are
         self._callees: set[ast.AST] = set()
+        self._owners: set[ast.AST] = set()  # of an attribute or an item
         self.variables: list[str] = []
         self.constants: dict[str, Any] = {}
 
@@ -132,13 +136,20 @@ class _Resolver(ast.NodeTransformer):
             if node in self._lookups or not self._adopt(value, None, None):
                 return self._constant(node, value)
             if not self._is_computed_from_rows(node, value):
-                return self._variable(self._adopt(value, ast.unparse(node), _last_name(node)))
+                variable = self._variable(self._adopt(value, ast.unparse(node), _last_name(node)))
+                # Variables are Series, on which an array's indexing and methods would differ.
+                is_array = (
+                    isinstance(value, np.ndarray) and value.ndim == 1 and node in self._owners
+                )
+                return ast.Attribute(variable, "values", ast.Load()) if is_array else variable
         if isinstance(node, ast.Name):
             return self._name(node)
         self._mark_children(node)
         return self.generic_visit(node)
 
     def _mark_children(self, node: ast.AST) -> None:
+        if isinstance(node, ast.Subscript | ast.Attribute):
+            self._owners.add(node.value)
         if isinstance(node, ast.Subscript) and not self._is_outside(node):
             self._lookups.add(node.value)
         elif isinstance(node, ast.Call):
@@ -228,7 +239,11 @@ class _Resolver(ast.NodeTransformer):
         rows = [each for each in inputs if self._adopt(each, None, None)]
         # Dropping the labels, as `.values` does, asks for the rows in their own order.
         keeps_labels = hasattr(value, "iloc") or not any(hasattr(each, "iloc") for each in rows)
-        return bool(rows) and keeps_labels and not any(hasattr(each, "columns") for each in rows)
+        return (
+            bool(rows)
+            and keeps_labels
+            and all(isinstance(each, pd.Series | np.ndarray) for each in rows)
+        )
 
 
 def _last_name(node: ast.AST) -> str | None:

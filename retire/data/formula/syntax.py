@@ -99,7 +99,7 @@ def parse(
 ) -> Parsed:
     """`.` stands for the columns that are not `reserved`, given the response's atoms."""
     reader = _Reader(engine, columns)
-    sides = [items for _, items in _split(reader.read(formula), ("~",))]
+    sides = [items for _, items in _split(reader.read(re.sub(r"[\r\n]", " ", formula)), ("~",))]
     if len(sides) != 2 or not all(sides) or _DOT in _leaves(sides[0]):
         raise ValueError(f"formula must look like 'y ~ x1 + x2', not {formula[:80]!r}.")
     left, right = sides

@@ -191,6 +191,8 @@ class Trace:
         for arg, is_rows in zip(args, has_rows, strict=True):
             if is_rows and step.name in _NEED_COMPLETE_ROWS:
                 present &= ~missing_rows(arg)
+        if step.name == "bs" and has_rows[:1] == [True]:
+            present &= self._within_knots(f"{step.key} range", np.ravel(args[0]), is_new)
         if present.all():
             return call_stateful(function, state, *args, **kwargs)
         self.learnt_around_gaps |= is_new
@@ -200,6 +202,17 @@ class Trace:
         )
         result = call_stateful(function, state, *args, **kwargs)
         return self._engine.with_rows(result, partial(self._spread, rows))
+
+    def _within_knots(self, key: str, x: Any, is_new: bool) -> Mask:
+        """A spline fails beyond its knots, so values there that only dropped rows had get NaN."""
+        if is_new and self._learn_on is not None:
+            fitted = x[self._learn_on]
+            bounds = np.nanmin(x), np.nanmin(fitted), np.nanmax(fitted), np.nanmax(x)
+            self.states[key] = {"bounds": [float(bound) for bound in bounds]}
+        if key not in self.states:
+            return np.ones(len(x), dtype=bool)
+        least, low, high, most = self.states[key]["bounds"]
+        return ~(((least <= x) & (x < low)) | ((high < x) & (x <= most)))
 
     def _spread(self, rows: Any, values: Any) -> Any:
         full = np.full((len(self._index), *np.shape(values)[1:]), np.nan)
