@@ -29,10 +29,12 @@ SAVED = {
 class SingleFit(Storable):
     _digest: bytes | None = None  # absent from format 1
 
-    def __init__(self, model: "RetireModel", solution: Solution) -> None:
+    def __init__(
+        self, model: "RetireModel", solution: Solution, digest: bytes | None = None
+    ) -> None:
         self.model = model
         self.nobs = model.nobs
-        self.solution, self._digest = solution, model.dataset.digest()
+        self.solution, self._digest = solution, digest or model.dataset.digest()
         self._statistics: dict[str, Any] = {}
 
     def __repr__(self) -> str:

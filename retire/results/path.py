@@ -63,7 +63,8 @@ class RegularizationPath(Storable, tag="path"):
         stopped_early: bool,
     ) -> None:
         self.model, self.tau, self.nobs = model, model.tau, model.nobs
-        self._fits = [RegularizedResults(model, solution, penalty) for solution in solutions]
+        digest = model.dataset.digest()
+        self._fits = [RegularizedResults(model, each, penalty, digest=digest) for each in solutions]
         self.penalty_settings, self._stopping, self.stopped_early = penalty, stopping, stopped_early
         self._criteria: dict[str, Floats] = {}
         self.alphas = np.array([solution.alpha for solution in solutions])

@@ -56,8 +56,9 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         penalty: Penalty,
         cv: CrossValidation | None = None,
         alpha_by_column: Floats | None = None,
+        digest: bytes | None = None,
     ) -> None:
-        super().__init__(model, solution)
+        super().__init__(model, solution, digest)
         self.penalized, self.penalty_settings, self._alpha_by_column = (
             solution,
             penalty,
