@@ -63,11 +63,9 @@ def _attempt(step, call):
             is_ours = PACKAGE in Path(origin.filename).parents and origin.line.startswith("raise")
             seen = [("error" if is_ours else "FAULT", _gist(error))]
     for warning in caught:
-        # Our warnings point at the caller, which is this file.
-        is_sound = (
-            Path(warning.filename).name == "survey.py"
-            and warning.category is not ConvergenceWarning
-        )
+        # Our warnings point at the caller: this code, which a worker may know by another name.
+        is_ours = warning.filename == _attempt.__code__.co_filename
+        is_sound = is_ours and warning.category is not ConvergenceWarning
         seen.append(("warning" if is_sound else "FAULT", _gist(warning.message)))
     seconds = time.process_time() - start
     rows = [{"step": step, "kind": kind, "text": text, "seconds": seconds} for kind, text in seen]
