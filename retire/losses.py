@@ -1,6 +1,7 @@
 """The asymmetric robust loss L(u) = |tau - 1(u < 0)| * gamma^2 * l(u / gamma)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import get_args
 
 import numpy as np
@@ -19,7 +20,7 @@ class Loss:
     name: str
     tau: float
 
-    @property
+    @cached_property
     def kind(self) -> int:
         return LOSSES.index(self.name)
 
@@ -45,4 +46,6 @@ class Loss:
 
     def _derivative(self, order: int, resid: Floats, gamma: float) -> Floats:
         kind = self.kind_at(gamma)
+        if resid.ndim == 1:
+            return derivative(order, kind, self.tau, gamma, resid.ravel())
         return derivative(order, kind, self.tau, gamma, resid.ravel()).reshape(resid.shape)

@@ -45,7 +45,7 @@ def plain_basis(problem: Problem) -> Basis | None:
         gram = exog.T @ exog / problem.n
     else:
         gram = weighted_gram(exog, problem.shares)
-    rms = np.sqrt(np.diag(gram))
+    rms = np.sqrt(gram.diagonal())
     if not rms.all():
         return None
     root = inverse_root(gram / rms / rms[:, None], _MAX_INFLATION)

@@ -81,7 +81,7 @@ class DenseDesign:
         return function(values, *more)
 
     def dot(self, first: Floats, second: Floats) -> float:
-        return float(first @ second)
+        return float(first.dot(second))  # `@` costs more per call, which small fits feel
 
     def step_length(self, loss: Loss, gamma: float, resid: Floats, change: Floats) -> float:
         return step_length(loss.kind, loss.tau, gamma, resid, change, self.shares)

@@ -37,6 +37,6 @@ class GramEquations:
             factor, step, failed = lapack.dposv(hessian + damping * gram, pull)
             if not failed:
                 # One refinement undoes the damping, so that least squares is exact in one step.
-                return step + lapack.dpotrs(factor, damping * (gram @ step))[0]
+                return step + lapack.dpotrs(factor, damping * gram.dot(step))[0]
             damping *= _DAMPING_GROWTH
         raise FloatingPointError("The Hessian is not finite: rescale the data.")

@@ -14,7 +14,7 @@ _ROUNDING = 1e-10
 def lone_rows(design: Design) -> tuple[Indices, Indices]:
     """The coefficients that rest on one row, and those rows."""
     basis, shares = design.basis, design.shares
-    rms = np.sqrt(np.diag(basis.gram))
+    rms = np.sqrt(basis.gram.diagonal())
     scaled = basis.whitener * rms[:, None]
     # A row's length bounds its leverage, which rules out nearly all rows in one pass.
     largest_eigenvalue = np.abs(scaled @ scaled.T).sum(axis=1).max()

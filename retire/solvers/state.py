@@ -20,7 +20,7 @@ class State:
 
     def __init__(self, design: Design, loss: Loss, coef: Floats, gamma: float) -> None:
         self.design, self.loss, self.coef, self.gamma = design, loss, coef, gamma
-        self._column_rms = np.sqrt(np.diag(design.basis.gram))
+        self._column_rms = np.sqrt(design.basis.gram.diagonal())
         self.reset_resid()
 
     def reset_resid(self) -> None:
@@ -31,7 +31,7 @@ class State:
 
     def _rounding_error(self) -> float:
         """That of a fitted value."""
-        return 4 * EPSILON * float(np.abs(self.coef) @ self._column_rms)
+        return 4 * EPSILON * float(np.abs(self.coef).dot(self._column_rms))
 
     def measure(self) -> None:
         score = self.design.rowwise(self.loss.score, self.resid, self.gamma)
@@ -41,7 +41,7 @@ class State:
 
     @property
     def whitened_pull(self) -> Floats:
-        return self.pull @ self.design.basis.whitener
+        return self.pull.dot(self.design.basis.whitener)
 
     def threshold(self, tol: float) -> float:
         return max(tol * self.score_rms, self.rounding)
@@ -49,7 +49,7 @@ class State:
     def is_optimal(self, tol: float) -> bool:
         """Whether every direction is within `tol`, which is stricter than every column."""
         pull = self.whitened_pull
-        return math.sqrt(pull @ pull) <= self.threshold(tol)
+        return math.sqrt(pull.dot(pull)) <= self.threshold(tol)
 
     def advance(self, step: Floats) -> float:
         """Go along `step` as far as lowers the loss, and return the share taken."""
