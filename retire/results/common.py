@@ -40,14 +40,18 @@ class SingleFit(Storable):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: tau={self.tau:g}, {self.nobs} rows; see .summary()>"
 
-    def _problem(self) -> Problem:
-        problem = self.model.problem()
+    def check_data(self) -> None:
+        """Raise an error if the fit's rows were removed, or edited in place."""
+        self.model.dataset.require_rows()
         if self._digest not in (None, self.model.dataset.digest()):
             raise ValueError(
                 "exog has been changed in place since this fit, which shares it. Fit again, or "
                 "give the model a copy."
             )
-        return problem
+
+    def _problem(self) -> Problem:
+        self.check_data()
+        return self.model.problem()
 
     @property
     def tau(self) -> float:
@@ -182,7 +186,7 @@ class SingleFit(Storable):
             A value for every row, NaN where an input is missing.
         """
         if exog is None:
-            self._problem()
+            self.check_data()
         return self.model.dataset.predict(self.solution.params, exog, transform)
 
     def remove_data(self) -> None:

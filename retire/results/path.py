@@ -107,6 +107,7 @@ class RegularizationPath(Storable, tag="path"):
         matches = np.flatnonzero(np.isclose(self.alphas, alpha, rtol=1e-12, atol=0))
         if len(matches):
             return copy.copy(self._fits[matches[0]])
+        self._fits[0].check_data()
         problem = self.model.problem()
         solution = fit_at(problem, self.penalty_settings, self._stopping, alpha)
         check_convergence(problem, [solution], "The penalised fit")
@@ -124,6 +125,7 @@ class RegularizationPath(Storable, tag="path"):
         """
         checks.choice("criterion", criterion, selection.INFORMATION_CRITERIA)
         if criterion not in self._criteria:
+            self._fits[0].check_data()
             path = [fit.penalized for fit in self._fits]
             values = selection.information_criterion(self.model.problem(), path, criterion)
             self._criteria[criterion] = values
@@ -135,6 +137,8 @@ class RegularizationPath(Storable, tag="path"):
 
     def predict(self, exog: Frame | None = None, transform: bool = True) -> Matrix:
         """Predict with a column per alpha. See :meth:`RegularizedResults.predict`."""
+        if exog is None:
+            self._fits[0].check_data()
         return self.model.dataset.predict(self._matrix.T, exog, transform, self._index)
 
     def plot(self, ax: "Axes | None" = None, n_labels: int = 10) -> "Figure":
