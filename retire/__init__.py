@@ -19,7 +19,7 @@ from retire.model import RetireModel
 from retire.report.table import RegressionTable, table
 from retire.results.bootstrap import BootstrapResults
 from retire.results.cv import CrossValidation
-from retire.results.diagnostics import ClippingWarning
+from retire.results.diagnostics import ClippingWarning, IncidentalBiasWarning
 from retire.results.fit import RetireResults
 from retire.results.path import RegularizationPath
 from retire.results.prediction import PredictionResults
@@ -32,6 +32,7 @@ __all__ = [
     "ClippingWarning",
     "CrossValidation",
     "ExpectileProcess",
+    "IncidentalBiasWarning",
     "PredictionResults",
     "RefitResults",
     "RegressionTable",

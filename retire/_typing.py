@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Codes = NDArray[np.int32]
 
 # Options. The modules that check them read their values from here.
 LossName = Literal["huber", "pseudo_huber", "log_cosh", "smooth_huber3", "smooth_huber4"]
@@ -15,6 +16,7 @@ GammaRuleName = Literal["auto", "resistant", "mad"]
 PenaltyName = Literal["scad", "l1", "mcp", "capped_l1"]
 Method = Literal["newton", "bfgs", "sncd"]
 CovType = Literal["bahadur", "HC0", "HC1", "HC2", "HC3", "jackknife", "cluster", "HAC"]
+BiasCorrection = Literal["jackknife", False]
 Missing = Literal["none", "drop", "raise"]
 Collinear = Literal["raise", "drop"]
 Criterion = Literal["robust", "expectile"]

@@ -6,8 +6,8 @@ from typing import Any, TypedDict
 
 from numpy.typing import ArrayLike
 
-from retire._typing import CovType, Method, PenaltyName
-from retire.data.types import PerColumn
+from retire._typing import BiasCorrection, CovType, Method, PenaltyName
+from retire.data.types import PerColumn, PerRow
 
 if sys.version_info >= (3, 11):
     from typing import Unpack
@@ -19,12 +19,14 @@ __all__ = ["FitOptions", "PenaltyOptions", "Unpack"]
 
 class FitOptions(TypedDict, total=False):
     method: Method
-    cov_type: CovType
+    cov_type: CovType | None
     cov_kwds: Mapping[str, Any] | None
     start_params: ArrayLike | None
     maxiter: int | None
     tol: float
     use_t: bool | None
+    bias_correction: BiasCorrection | None
+    time: PerRow | None
 
 
 class PenaltyOptions(TypedDict, total=False):

@@ -6,12 +6,14 @@ from functools import cached_property
 from typing import Any, ClassVar, NoReturn, cast, get_args
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.data import ModelData
 from statsmodels.base.model import Model
 
 from retire import checks, limits, options, selection
 from retire._typing import (
+    BiasCorrection,
     Collinear,
     CovType,
     Criterion,
@@ -25,10 +27,8 @@ from retire._typing import (
 from retire.data import arrays
 from retire.data.dataset import Dataset
 from retire.data.formula import build, inputs
-from retire.data.frames import numeric_array
 from retire.data.statsmodels_data import model_data, read_only
-from retire.data.types import Frame, PerColumn, PerRow, Seed
-from retire.design.interface import Design, project
+from retire.data.types import Factors, Frame, PerColumn, PerRow, Seed
 from retire.design.problem import Problem
 from retire.gamma import check_gamma
 from retire.keywords import FitOptions, PenaltyOptions, Unpack
@@ -36,9 +36,9 @@ from retire.losses import LOSSES, Loss
 from retire.parallel import progress
 from retire.penalties import Penalty
 from retire.results import diagnostics
-from retire.results.checked import checked_design, checked_estimate
 from retire.results.cv import CrossValidation
 from retire.results.fit import NO_LIKELIHOOD, RetireResults, wrap
+from retire.results.fitting import Fitted, fit_levels
 from retire.results.path import RegularizationPath
 from retire.results.process import ExpectileProcess
 from retire.results.regularized import RefitResults, RegularizedResults
@@ -93,6 +93,9 @@ class RetireModel(Restorable, Model, tag="model"):
         "drop" drops rows with missing values. Otherwise they are an error.
     hasconst : bool, optional
         Whether the columns include a constant. By default it is detected.
+    absorb : array_like or frame, optional
+        Labels whose fixed effects are absorbed: one factor, or several as the columns of a table, a
+        list or a dict. ``exog`` then has no constant. Rows alone in a level are dropped.
     collinear : {"raise", "drop"}, default "raise"
         "drop" leaves out each column that earlier ones span, and the summary names it. Otherwise
         such columns are an error in :meth:`fit`, and penalised fits take them as they are.
@@ -120,11 +123,12 @@ class RetireModel(Restorable, Model, tag="model"):
         missing: Missing = "none",
         hasconst: bool | None = None,
         *,
+        absorb: Factors | None = None,
         collinear: Collinear = "raise",
         formula: str | None = None,
     ) -> None:
         self._loss, self._gamma = _settings(tau, gamma, loss, missing, collinear)
-        dataset = arrays.from_arrays(endog, exog, weights, missing)
+        dataset = arrays.from_arrays(endog, exog, weights, missing, absorb)
         self._dataset = _finished(dataset, self._loss, hasconst, collinear)
         if formula is not None:
             self.data.formula = formula
@@ -152,6 +156,7 @@ class RetireModel(Restorable, Model, tag="model"):
         ----------
         formula : str
             A statsmodels formula. ``.`` stands for every column but the response and the weights.
+            Factors after a bar are absorbed, as in ``y ~ x | firm + year`` or ``| firm^year``.
         data : pandas or polars DataFrame, or dict
             The variables.
         subset : array_like, optional
@@ -181,7 +186,7 @@ class RetireModel(Restorable, Model, tag="model"):
         return cls._from_state({"dataset": dataset, "loss": loss, "gamma": gamma, "subclass": cls})
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("endog", "exog", "weights", "tau", "gamma", "loss", "formula"):
+        if name in ("endog", "exog", "weights", "tau", "gamma", "loss", "formula", "absorb"):
             raise AttributeError(
                 f"A model's {name} cannot be assigned, since its fits share it. Make a new model."
             )
@@ -211,6 +216,12 @@ class RetireModel(Restorable, Model, tag="model"):
     def weights(self) -> Floats | None:
         """The sampling weights of the model's rows."""
         return None if self._dataset.weights is None else read_only(self._dataset.weights)
+
+    @property
+    def absorb(self) -> pd.DataFrame | None:
+        """The labels of the model's rows, with a column for each absorbed factor."""
+        data = self._dataset
+        return data.absorbed.frame(data.labels) if data.absorbed and data.has_rows else None
 
     @property
     def formula(self) -> str:
@@ -246,7 +257,7 @@ class RetireModel(Restorable, Model, tag="model"):
 
     @property
     def k_constant(self) -> int:
-        """1 if a column is constant, or columns combine to one, as a full set of dummies does."""
+        """1 if a column is constant, or dummies or absorbed effects combine to one."""
         return self._dataset.k_constant
 
     @k_constant.setter
@@ -255,13 +266,13 @@ class RetireModel(Restorable, Model, tag="model"):
 
     @property
     def df_model(self) -> int:
-        """The number of columns, without the constant."""
-        return len(self._dataset.names) - self.k_constant
+        """The number of columns and absorbed levels, without the constant."""
+        return self._dataset.n_coefficients - self.k_constant
 
     @property
     def df_resid(self) -> int:
-        """The rows minus the columns."""
-        return self.nobs - len(self._dataset.names)
+        """The rows minus the columns and absorbed levels."""
+        return self.nobs - self._dataset.n_coefficients
 
     @property
     def collinear_columns(self) -> list[Hashable]:
@@ -271,9 +282,8 @@ class RetireModel(Restorable, Model, tag="model"):
     @property
     def _init_keys(self) -> list[str]:
         """What statsmodels passes to rebuild a model."""
-        return ["tau", "gamma", "loss", "weights", "hasconst"] + ["formula"] * hasattr(
-            self, "formula"
-        )
+        optional = ["formula"] * hasattr(self, "formula") + ["absorb"] * bool(self.dataset.absorbed)
+        return ["tau", "gamma", "loss", "weights", "hasconst", *optional]
 
     def problem(self) -> Problem:
         """The sample and the loss, as the solvers take them."""
@@ -284,7 +294,10 @@ class RetireModel(Restorable, Model, tag="model"):
         return self._of(self._dataset.without_data(), self._loss, self._gamma)
 
     def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Floats:
-        """Return ``exog @ params`` for a design matrix, by default the model's own."""
+        """Return ``exog @ params`` for a design matrix, by default the model's own.
+
+        That leaves out any absorbed effects, which a result's ``predict`` adds.
+        """
         matrix = self.problem().exog if exog is None else np.asarray(exog, dtype=float)
         return matrix @ np.asarray(params, dtype=float)
 
@@ -295,12 +308,15 @@ class RetireModel(Restorable, Model, tag="model"):
     def fit(
         self,
         method: Method = "newton",
-        cov_type: CovType = "bahadur",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         start_params: ArrayLike | None = None,
         maxiter: int | None = None,
         tol: float = unpenalized.DEFAULT_TOL,
         use_t: bool | None = None,
+        *,
+        bias_correction: BiasCorrection | None = None,
+        time: PerRow | None = None,
     ) -> RetireResults:
         """Fit without a penalty.
 
@@ -311,7 +327,8 @@ class RetireModel(Restorable, Model, tag="model"):
         cov_type : {"bahadur", "jackknife", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
             The paper's standard errors (the default), or those of statsmodels' OLS. "jackknife" is
             for few rows in the tail or few clusters: HC3 or its leave-one-cluster-out form, with
-            degrees of freedom for each coefficient.
+            degrees of freedom for each coefficient. With absorbed effects the default is "cluster",
+            by the first factor, and "HC2", "HC3" and "jackknife" are refused.
         cov_kwds : dict, optional
             For "cluster": ``groups`` (labels or a column name, or two of them), ``use_correction``
             and ``df_correction``. For "HAC": ``maxlags``, ``kernel`` and ``use_correction``.
@@ -324,7 +341,13 @@ class RetireModel(Restorable, Model, tag="model"):
             The largest ``kkt_residual`` that counts as converged.
         use_t : bool, optional
             Use t and F distributions in place of the normal and chi-squared. By default only the
-            jackknife does.
+            jackknife and models with absorbed effects do.
+        bias_correction : {"jackknife", False}, optional
+            With absorbed effects and few rows per level, the slopes are biased away from
+            ``tau=0.5``. The half-panel jackknife removes most of that. False accepts it, without
+            a warning.
+        time : array_like or str, optional
+            What orders each level's rows for that jackknife. By default their order in the data.
 
         Returns
         -------
@@ -336,11 +359,16 @@ class RetireModel(Restorable, Model, tag="model"):
             If the fit did not converge, or gamma collapsed to zero.
         ClippingWarning
             If clipping or outliers move the fit far from the expectile.
+        IncidentalBiasWarning
+            If absorbed levels have too few rows for this ``tau``, and no correction was chosen.
         ValueWarning
             If a coefficient rests on one row.
         """
         arguments = method, cov_type, cov_kwds, start_params, maxiter, tol, use_t
-        return self._fit_levels([self.tau], *arguments)[0][0]
+        fitted = fit_levels(
+            self._dataset, self.problem(), [self.tau], *arguments, bias_correction, time
+        )
+        return self._wrap(fitted)[0]
 
     def fit_expectiles(
         self, taus: Sequence[float], **fit_options: Unpack[FitOptions]
@@ -363,56 +391,22 @@ class RetireModel(Restorable, Model, tag="model"):
         size = len(levels) * len(self._dataset.names)
         subject = f"The joint covariance of {len(levels):,} taus, with {size:,} coefficients,"
         limits.check_memory(_JOINT_COPIES * size**2, subject, "Fit fewer taus at a time.")
-        fits, cov, design = self._fit_levels(levels, **fit_options)
-        least_squares = design.params(project(design, design.response))
-        return ExpectileProcess(self, fits, cov, least_squares)
+        fitted = fit_levels(self._dataset, self.problem(), levels, **fit_options)
+        least_squares = fitted.design.params(fitted.design.project(fitted.design.response))
+        return ExpectileProcess(self, self._wrap(fitted), fitted.estimate.joint, least_squares)
 
-    def _fit_levels(
-        self,
-        taus: Sequence[float],
-        method: Method = "newton",
-        cov_type: CovType = "bahadur",
-        cov_kwds: Mapping[str, Any] | None = None,
-        start_params: ArrayLike | None = None,
-        maxiter: int | None = None,
-        tol: float | None = None,
-        use_t: bool | None = None,
-    ) -> tuple[list[RetireResults], Floats, Design]:
-        problem = self.problem()
-        checks.choice("method", method, unpenalized.METHODS)
-        stopping = options.stopping(
-            tol, maxiter, unpenalized.DEFAULT_TOL, unpenalized.METHODS[method]
-        )
-        use_t = None if use_t is None else checks.flag("use_t", use_t)
-        spec = options.covariance(cov_type, cov_kwds, self._dataset, problem)
-        design = checked_design(problem, self._dataset, orthonormal=method == "sncd")
-        start = None if start_params is None else design.coef(self._start(start_params))
-
-        fits = unpenalized.solve_levels(problem, design, taus, method, stopping, start)
-        for fit in fits:
-            level = problem.at_level(fit.loss.tau)
-            diagnostics.check_convergence(level, [fit.solution], f"The fit at tau={fit.loss.tau:g}")
-            diagnostics.check_clipping(level, [fit.solution], spec.cov_type)
-        found = checked_estimate(self._dataset, design, fits, spec)
-        results = [
-            wrap(RetireResults(self._at(fit.loss.tau), fit, covariance, method, use_t))
-            for fit, covariance in zip(fits, found.covariances, strict=True)
-        ]
-        return results, found.joint, design
+    def _wrap(self, fitted: Fitted) -> list[RetireResults]:
+        results = []
+        for k, fit in enumerate(fitted.fits):
+            arguments = fit, fitted.estimate.covariances[k], fitted.method, fitted.use_t
+            reported = fitted.solutions[k], fitted.corrections[k]
+            results.append(wrap(RetireResults(self._at(fit.loss.tau), *arguments, *reported)))
+        return results
 
     def _at(self, tau: float) -> "RetireModel":
         return (
             self if tau == self.tau else self._of(self._dataset, Loss(self.loss, tau), self._gamma)
         )
-
-    def _start(self, start_params: Any) -> Floats:
-        names = self._dataset.names
-        if hasattr(start_params, "loc") and set(start_params.index) == set(names):
-            start_params = start_params.loc[names]
-        start = numeric_array(start_params, "start_params")
-        if start.shape != (len(names),) or not np.isfinite(start).all():
-            raise ValueError(f"start_params must be {len(names)} finite numbers, one per column.")
-        return start
 
     def fit_regularized(
         self,

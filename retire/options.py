@@ -14,12 +14,14 @@ from retire import checks, limits
 from retire._typing import Floats, Indices
 from retire.data.dataset import Dataset
 from retire.data.frames import from_polars, numeric_array
+from retire.data.labels import Labels
 from retire.design.problem import Problem
+from retire.inference import absorbed
 from retire.inference.bootstrap import Multipliers
 from retire.inference.sandwich import COV_TYPES, CovarianceSpec
 from retire.penalties import PENALTIES, Penalty, check_concavity
 from retire.selection import Split
-from retire.solvers import path
+from retire.solvers import path, unpenalized
 from retire.solvers.solution import Stopping
 
 PENALTY_OPTIONS = {
@@ -49,8 +51,42 @@ def stopping(tol: Any, maxiter: Any, default_tol: float, default_maxiter: int) -
     )
 
 
+def method(name: Any, data: Dataset) -> None:
+    if checks.choice("method", name, unpenalized.METHODS) != "newton" and data.absorbed:
+        raise ValueError(f"method={name!r} does not take absorbed effects. Use method='newton'.")
+
+
+def bias_correction(
+    kind: Any, time: Any, data: Dataset, problem: Problem
+) -> tuple[bool, Indices | None]:
+    """Whether to correct, and the ranks of `time` among the rows in use."""
+    if kind is None or (isinstance(kind, bool | np.bool_) and not kind):
+        if time is not None:
+            raise ValueError("time orders the rows for bias_correction='jackknife'. Pass that too.")
+        return False, None
+    if not (isinstance(kind, str) and kind == "jackknife"):
+        raise ValueError(f"bias_correction must be 'jackknife', False or None, not {kind!r}.")
+    if not data.absorbed:
+        raise ValueError(
+            "bias_correction needs absorbed effects, as in 'y ~ x | firm' or absorb=. For the "
+            "jackknife's standard errors, pass cov_type='jackknife'."
+        )
+    if time is None:
+        return True, None
+    labels = _labels_in_use("time", time, data, problem)
+    if labels.shape[1] != 1:
+        raise ValueError(f"time must be one column, not {labels.shape[1]}.")
+    return True, Labels.of("time", labels.iloc[:, 0]).codes.astype(np.intp)
+
+
 def penalty(where: str, given: Mapping[str, Any], data: Dataset) -> tuple[Penalty, Stopping]:
     checks.keywords(where, given, PENALTY_OPTIONS)
+    if data.absorbed:
+        raise ValueError(
+            f"{where} does not take absorbed effects ({checks.listing(data.absorbed.names)}). "
+            "Write each as dummies, and leave them unpenalised: 'y ~ x + C(firm)' with "
+            "penalty_weights={'C(firm)': 0}."
+        )
     chosen = {**PENALTY_OPTIONS, **given}
     name = checks.choice("penalty", chosen["penalty"], PENALTIES)
     weights = chosen["penalty_weights"]
@@ -159,6 +195,9 @@ def taus(values: Any) -> list[float]:
 
 
 def _labels_in_use(argument: str, values: Any, data: Dataset, problem: Problem) -> pd.DataFrame:
+    if data.absorbed and isinstance(values, str) and values in data.absorbed.names:
+        assert problem.levels is not None
+        return pd.DataFrame(problem.levels.own_codes(data.absorbed.names.index(values)))
     aligned = pd.DataFrame(data.rows.align(values, argument))
     labels = aligned if problem.rows is None else aligned.iloc[problem.rows]
     missing = np.flatnonzero(labels.isna().any(axis=1))
@@ -188,8 +227,15 @@ def groups(values: Any, data: Dataset, problem: Problem) -> tuple[Indices, ...]:
 
 
 def covariance(cov_type: Any, cov_kwds: Any, data: Dataset, problem: Problem) -> CovarianceSpec:
+    if cov_type is None:
+        cov_type = "cluster" if data.absorbed else "bahadur"
     spelt = {name.lower(): name for name in COV_TYPES}
     kind = checks.choice("cov_type", spelt.get(str(cov_type).lower(), cov_type), COV_TYPES)
+    if data.absorbed and kind not in absorbed.COV_TYPES:
+        raise ValueError(
+            f"cov_type={kind!r} does not take absorbed effects. Use one of "
+            f"{checks.listing(absorbed.COV_TYPES)}, or write the factors as dummies."
+        )
     given = {} if cov_kwds is None else cov_kwds
     if not isinstance(given, Mapping):
         raise TypeError(f"cov_kwds must be a dict, not {type(given).__name__}.")
@@ -206,13 +252,18 @@ def covariance(cov_type: Any, cov_kwds: Any, data: Dataset, problem: Problem) ->
         return CovarianceSpec(kind, ways, df_correction=True)
     if kind != "cluster":
         return CovarianceSpec(kind)
-    if given.get("groups") is None:
-        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': labels or a column name}.")
+    if given.get("groups") is not None:
+        ways = groups(given["groups"], data, problem)
+    elif problem.levels and problem.levels.sizes[0] > 1:
+        ways = (problem.levels.own_codes(0),)
+    else:
+        only = ", since the first absorbed factor has a single level" if problem.levels else ""
+        raise ValueError(
+            f"cov_type='cluster' needs cov_kwds={{'groups': labels or a column name}}{only}."
+        )
     df_correction = given.get("df_correction")
     df_correction = df_correction is None or checks.flag("df_correction", df_correction)
-    return CovarianceSpec(
-        kind, groups(given["groups"], data, problem), None, corrected, df_correction
-    )
+    return CovarianceSpec(kind, ways, None, corrected, df_correction)
 
 
 def multipliers(labels: Any, spec: CovarianceSpec, data: Dataset, problem: Problem) -> Multipliers:

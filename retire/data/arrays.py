@@ -9,10 +9,12 @@ import pandas as pd
 
 from retire import checks
 from retire._typing import Floats
+from retire.data.absorbed import Absorbed, LabelReader, singletons
 from retire.data.dataset import Dataset
 from retire.data.encoding import ArrayEncoder
 from retire.data.frames import check_unique, from_polars, is_polars, numeric_array
-from retire.data.rows import Rows
+from retire.data.labels import Labels, from_argument
+from retire.data.rows import Rows, take
 from retire.design.span import constant_column
 
 # Beyond these, squares leave the range of floating point.
@@ -20,7 +22,7 @@ _LARGEST, _SMALLEST = 1e100, 1e-100
 _FIRST_ROWS = 64
 
 
-def from_arrays(endog: Any, exog: Any, weights: Any, missing: str) -> Dataset:
+def from_arrays(endog: Any, exog: Any, weights: Any, missing: str, absorb: Any) -> Dataset:
     if exog is None:
         raise ValueError("exog is missing. For an intercept alone, pass a column of ones.")
     is_indexed = [not is_polars(v) and hasattr(v, "iloc") for v in (endog, exog)]
@@ -48,7 +50,8 @@ def from_arrays(endog: Any, exog: Any, weights: Any, missing: str) -> Dataset:
     endog_name = "y" if endog_name is None else endog_name
     weights = read_weights(weights, rows)
     encoder = ArrayEncoder(names, named)
-    return finalize(Dataset(response, matrix, weights, endog_name, names, rows, encoder), missing)
+    data = finalize(Dataset(response, matrix, weights, endog_name, names, rows, encoder), missing)
+    return data if absorb is None else with_effects(data, from_argument(absorb, rows), missing)
 
 
 def _vector(values: Any, name: str) -> Floats:
@@ -87,6 +90,32 @@ def finalize(data: Dataset, missing: str) -> Dataset:
     if data.weights is not None:
         check_weights(data.weights, data.rows.labels_at(np.arange(len(data.weights))))
     return data
+
+
+def with_effects(
+    data: Dataset,
+    factors: Sequence[Labels],
+    missing: str,
+    reader: LabelReader | None = None,
+    n_singletons: int = 0,
+) -> Dataset:
+    """Absorb factors, which label the rows before any was dropped. `n_singletons` already were."""
+    factors = [replace(factor, codes=take(factor.codes, data.rows.kept)) for factor in factors]
+    complete = np.logical_and.reduce([factor.codes >= 0 for factor in factors])
+    if not complete.all():
+        names = checks.listing(factor.name for factor in factors if (factor.codes < 0).any())
+        if missing != "drop" or not complete.any():
+            raise ValueError(
+                f"There are missing labels in absorb's {names}, in "
+                f"{data.row_names(~complete[:, None])}. Fill them, or pass missing='drop' to drop "
+                "those rows."
+            )
+    in_use = complete if data.weights is None else complete & (data.weights > 0)
+    alone = singletons(factors, in_use)
+    absorbed, kept = Absorbed.of(factors, in_use & ~alone, n_singletons + int(alone.sum()), reader)
+    if not kept.all():
+        data = data.with_rows(np.flatnonzero(kept), int((~complete).sum()))
+    return replace(data, absorbed=absorbed)
 
 
 def check_weights(weights: Floats, labels: Any) -> None:
@@ -143,15 +172,7 @@ def _handle_missing(data: Dataset, missing: str) -> Dataset:
             f"The data has no rows to fit: all {len(incomplete)} have missing values, most often "
             f"in {_describe(counts == counts.max(), template, names)}."
         )
-    keep = np.flatnonzero(~incomplete)
-    return replace(
-        data,
-        endog=data.endog[keep],
-        exog=data.exog[keep],
-        weights=None if data.weights is None else data.weights[keep],
-        rows=replace(data.rows, kept=keep if data.rows.kept is None else data.rows.kept[keep]),
-        n_dropped=data.n_dropped + int(incomplete.sum()),
-    )
+    return data.with_rows(np.flatnonzero(~incomplete), int(incomplete.sum()))
 
 
 def _largest(values: Floats) -> Floats:

@@ -11,9 +11,12 @@ import pandas as pd
 
 from retire import checks
 from retire._typing import Floats, Indices, Mask
+from retire.data.absorbed import Absorbed
 from retire.data.encoding import ArrayEncoder, Encoder, SubsetEncoder
 from retire.data.rows import Rows, take
+from retire.design.absorbed import absorbed_columns
 from retire.design.basis import redundant_columns
+from retire.design.levels import counted_levels, rank
 from retire.design.problem import Problem
 from retire.design.span import constant_column, spanning_weights
 from retire.losses import Loss
@@ -40,6 +43,7 @@ class Dataset:
     collinear: tuple[Hashable, ...] = ()
     hasconst: bool | None = None
     known_constant: tuple[int, int] | None = None
+    absorbed: Absorbed | None = None
 
     @property
     def has_rows(self) -> bool:
@@ -68,12 +72,14 @@ class Dataset:
         """The constant column, or -1."""
         if self.known_constant:
             return self.known_constant[0]
-        return -1 if self.hasconst is False else constant_column(self.exog, self.rows_in_use)
+        if self.hasconst is False or self.absorbed:
+            return -1
+        return constant_column(self.exog, self.rows_in_use)
 
     @cached_property
     def span(self) -> Floats | None:
         """Without a constant column, the weights with which the columns sum to one."""
-        if self.constant >= 0 or self.hasconst is False:
+        if self.constant >= 0 or self.hasconst is False or self.absorbed:
             return None
         return spanning_weights(self.exog, self.rows_in_use)
 
@@ -81,25 +87,35 @@ class Dataset:
     def k_constant(self) -> int:
         if self.known_constant:
             return self.known_constant[1]
+        if self.absorbed:
+            return 1
         if self.hasconst is not None:
             return int(self.hasconst)
         return int(self.constant >= 0 or self.span is not None)
+
+    @property
+    def n_coefficients(self) -> int:
+        """The columns, and the absorbed levels as they count against the degrees of freedom."""
+        return len(self.names) + (counted_levels(self.absorbed.sizes) if self.absorbed else 0)
 
     def problem(self, loss: Loss, gamma: float | str) -> Problem:
         self.require_rows()
         weights = None if self.weights is None else take(self.weights, self.rows_in_use)
         if weights is not None:
             weights = None if weights.min() == weights.max() else weights / weights.max()
+        absorbed = self.absorbed
+        n_dummies = rank(absorbed.sizes, absorbed.links) if absorbed else 0
         return Problem(
             exog=self.exog,
             endog=take(self.endog, self.rows_in_use),
             weights=weights,
             rows=self.rows_in_use,
             constant=self.constant,
-            n_slopes=len(self.names) - self.k_constant,
+            n_slopes=len(self.names) + n_dummies - self.k_constant,
             loss=loss,
             gamma=gamma,
             span=self.span,
+            levels=absorbed.of_rows(self.rows_in_use) if absorbed else None,
         )
 
     def require_rows(self) -> None:
@@ -129,12 +145,37 @@ class Dataset:
             )
         return matrix, index
 
-    def predict(self, params: Floats, exog: Any, transform: bool, columns: Any = None) -> Any:
-        """Labelled predictions for (p,) or (p, m) coefficients."""
+    def fitted(self, params: Floats, effects: Floats | None) -> Floats:
+        """In every row, for (p,) or (p, m) coefficients and their absorbed effects."""
+        values = self.exog @ params
+        if self.absorbed and effects is not None:
+            for codes in self.absorbed.codes.T:
+                values += effects[codes]
+        return values
+
+    def predict(
+        self,
+        params: Floats,
+        exog: Any,
+        transform: bool,
+        columns: Any = None,
+        *,
+        effects: Floats | None = None,
+        absorb: Any = None,
+    ) -> Any:
+        """The same with labels, or in new data."""
+        if absorb is not None and (exog is None or not self.absorbed):
+            raise ValueError("absorb labels the rows of exog, for a model with absorbed effects.")
         matrix, index = self.matrix(exog, transform)
-        values = matrix @ params
-        if exog is not None:
-            values[np.isnan(matrix).any(axis=1)] = np.nan  # even where its coefficient is zero
+        if exog is None:
+            values = self.fitted(params, effects)
+        else:
+            values, complete = matrix @ params, ~np.asarray(np.isnan(matrix).any(axis=1))
+            values[~complete] = np.nan  # even where its coefficient is zero
+            if self.absorbed and effects is not None:
+                raw = exog if transform or not self.absorbed.reader else None
+                rows = Rows(len(matrix), index)
+                values += self.absorbed.effects_in(effects, raw, absorb, rows, complete)
         if index is None:
             return values
         return (
@@ -162,6 +203,17 @@ class Dataset:
         """Names the rows in which any of these cells is true."""
         return checks.rows(self.rows.labels_at(np.flatnonzero(cells.any(axis=1))))
 
+    def with_rows(self, keep: Indices, n_missing: int) -> "Dataset":
+        """Only these rows. Of the others, `n_missing` go for missing values."""
+        return replace(
+            self,
+            endog=self.endog[keep],
+            exog=self.exog[keep],
+            weights=None if self.weights is None else self.weights[keep],
+            rows=replace(self.rows, kept=keep if self.rows.kept is None else self.rows.kept[keep]),
+            n_dropped=self.n_dropped + n_missing,
+        )
+
     def with_columns(self, columns: Sequence[int]) -> "Dataset":
         names = [self.names[j] for j in columns]
         own = ArrayEncoder(names, named=getattr(self.encoder, "named", True))
@@ -174,11 +226,11 @@ class Dataset:
         )
 
     def without_collinear(self, loss: Loss) -> "Dataset":
-        redundant = redundant_columns(self.problem(loss, np.inf))
+        find = absorbed_columns if self.absorbed else redundant_columns
+        redundant = find(self.problem(loss, np.inf))
         if len(redundant) == len(self.names):
-            raise ValueError(
-                f"The model has no columns: {checks.listing(self.names)} is all zeros."
-            )
+            cause = "absorbed by the effects" if self.absorbed else "all zeros"
+            raise ValueError(f"The model has no columns: {checks.listing(self.names)} is {cause}.")
         if not redundant:
             return self
         narrow = self.with_columns(np.delete(np.arange(len(self.names)), redundant).tolist())
@@ -193,4 +245,5 @@ class Dataset:
             rows=Rows(0, None if self.rows.index is None else pd.RangeIndex(0)),
             encoder=self.encoder.without_data(),
             known_constant=(self.constant, self.k_constant),
+            absorbed=self.absorbed and self.absorbed.without_data(),
         )

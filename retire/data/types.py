@@ -14,6 +14,7 @@ Matrix: TypeAlias = pd.DataFrame | Floats
 
 Frame: TypeAlias = pd.DataFrame | Mapping[Any, Any] | Any  # or a polars frame, which is optional
 PerRow: TypeAlias = str | pd.Series | ArrayLike  # a column's name, or the values
+Factors: TypeAlias = Frame | Sequence[Any] | ArrayLike  # labels, in a column for each factor
 PerColumn: TypeAlias = Mapping[Hashable, float] | pd.Series | ArrayLike
 Terms: TypeAlias = str | int | Sequence[Hashable]
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomState | None

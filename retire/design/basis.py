@@ -15,7 +15,7 @@ from retire.design.rank import dependencies
 
 # Up to this (uncentred) variance inflation factor, a design serves as it is.
 _MAX_INFLATION = 1e4
-_MAX_GROUPS = 5  # that an error names
+MAX_GROUPS = 5  # that an error names
 _NARROW = 20  # columns up to which BLAS is the slower way to a Gram matrix
 
 
@@ -64,7 +64,7 @@ def orthonormal_basis(problem: Problem) -> tuple[Basis, Columns]:
     columns = problem.standardized()
     matrix = columns.array.T
     triangle = triangle_of(matrix, problem.shares)
-    groups = list(islice(dependencies(triangle, columns, problem.constant, problem.p), _MAX_GROUPS))
+    groups = list(islice(dependencies(triangle, columns, problem.constant, problem.p), MAX_GROUPS))
     if groups:
         raise CollinearColumns(groups)
     inverse = linalg.solve_triangular(triangle, np.eye(problem.p))

@@ -1,5 +1,6 @@
 """The design interface for a dense matrix in memory."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,53 +12,27 @@ from retire._kernel.linesearch import step_length
 from retire._kernel.rule import GammaRule
 from retire._typing import Floats, Indices
 from retire.design.basis import orthonormal_basis, plain_basis
-from retire.design.interface import project
+from retire.design.interface import Basis
 from retire.design.normal import GramEquations
 from retire.design.problem import Problem, row_blocks
 from retire.gamma import Clipping
 from retire.losses import Loss
 
 
-class DenseDesign:
-    """Uses the problem's own matrix where that is accurate, else one orthonormalised copy.
+class DenseRows:
+    """What a sandwich asks of a matrix's rows."""
 
-    `columns` is the kernel's view of that copy, which `orthonormal` insists on.
-    """
+    def __init__(self, matrix: Floats, shares: Floats, basis: Basis) -> None:
+        self._matrix, self.shares, self.basis, self.n = matrix, shares, basis, len(matrix)
 
-    def __init__(self, problem: Problem, orthonormal: bool = False) -> None:
-        self._problem, self._matrix, self.columns = problem, problem.exog, None
-        basis = None if orthonormal else plain_basis(problem)
-        if basis is None:
-            basis, self.columns = orthonormal_basis(problem)
-            self._matrix = self.columns.array.T
-        self.basis, self.response, self.shares = basis, problem.response, problem.shares
-        self.n, self.df_resid = problem.n, problem.n - problem.p
-        self.resolution = problem.resolution
-
-    def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
-        problem, params = self._problem, self.basis.transform @ coef
-        if problem.constant >= 0:
-            params[problem.constant] += problem.offset / problem.constant_value
-        if rounding:
-            largest = np.maximum(problem.exog.max(axis=0), -problem.exog.min(axis=0))
-            params[np.abs(params) * largest <= rounding] = 0
-        return params
-
-    def coef(self, params: Floats) -> Floats:
-        """A projection, since the basis's `transform` may be nearly singular."""
-        return project(self, self.response - self._problem.resid(params))
-
-    def fitted(self, coef: Floats) -> Floats:
-        return self._matrix @ coef
-
-    def correlate(self, values: Floats) -> Floats:
-        return values @ self._matrix
+    @classmethod
+    def plain(cls, matrix: Floats, shares: Floats) -> "DenseRows":
+        """For a matrix that is well conditioned as it is."""
+        identity, gram = np.eye(matrix.shape[1]), weighted_gram(matrix, shares)
+        return cls(matrix, shares, Basis(identity, gram, identity, identity))
 
     def gram(self, weights: Floats) -> Floats:
         return weighted_gram(self._matrix, weights)
-
-    def normal_equations(self, usual_curvature: float) -> GramEquations:
-        return GramEquations(self, usual_curvature)
 
     def quadratic(self, matrix: Floats) -> Floats:
         result = np.empty(self.n)
@@ -80,6 +55,21 @@ class DenseDesign:
     def rowwise(self, function: Callable[..., Floats], values: Floats, *more: Any) -> Floats:
         return function(values, *more)
 
+
+class LocalDesign(DenseRows):
+    """What all designs share whose rows are in memory."""
+
+    def __init__(self, problem: Problem, matrix: Floats, basis: Basis) -> None:
+        super().__init__(matrix, problem.shares, basis)
+        self._problem, self.response = problem, problem.response
+        self.df_resid, self.resolution = problem.df_resid, problem.resolution
+
+    def _rounded(self, params: Floats, rounding: float) -> Floats:
+        if rounding:
+            exog = self._problem.exog
+            params[np.abs(params) * np.maximum(exog.max(axis=0), -exog.min(axis=0)) <= rounding] = 0
+        return params
+
     def dot(self, first: Floats, second: Floats) -> float:
         return float(first.dot(second))  # `@` costs more per call, which small fits feel
 
@@ -91,3 +81,55 @@ class DenseDesign:
 
     def clipping(self, loss: Loss, gamma: float, resid: Floats) -> Clipping:
         return Clipping.of(loss, gamma, resid, self.shares)
+
+
+class DenseDesign(LocalDesign):
+    """Uses the problem's own matrix where that is accurate, else one orthonormalised copy.
+
+    `columns` is the kernel's view of that copy, which `orthonormal` insists on.
+    """
+
+    def __init__(self, problem: Problem, orthonormal: bool = False) -> None:
+        matrix, self.columns = problem.exog, None
+        basis = None if orthonormal else plain_basis(problem)
+        if basis is None:
+            basis, self.columns = orthonormal_basis(problem)
+            matrix = self.columns.array.T
+        super().__init__(problem, matrix, basis)
+        self.width, self._column_rms = problem.p, np.sqrt(basis.gram.diagonal())
+
+    def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
+        problem, params = self._problem, self.basis.transform @ coef
+        if problem.constant >= 0:
+            params[problem.constant] += problem.offset / problem.constant_value
+        return self._rounded(params, rounding)
+
+    def effects(self, coef: Floats) -> None:
+        return None
+
+    def coef(self, params: Floats) -> Floats:
+        """A projection, since the basis's `transform` may be nearly singular."""
+        return self.project(self.response - self._problem.resid(params))
+
+    def project(self, values: Floats) -> Floats:
+        whitener = self.basis.whitener
+        return whitener @ (self.correlate(values * self.shares) @ whitener)
+
+    def fitted(self, coef: Floats) -> Floats:
+        return self._matrix @ coef
+
+    def correlate(self, values: Floats) -> Floats:
+        return values @ self._matrix
+
+    def normal_equations(self, usual_curvature: float) -> GramEquations:
+        return GramEquations(self, usual_curvature)
+
+    def magnitude(self, coef: Floats) -> float:
+        return float(np.abs(coef).dot(self._column_rms))
+
+    def pull_norm(self, pull: Floats) -> float:
+        whitened = pull.dot(self.basis.whitener)
+        return math.sqrt(whitened.dot(whitened))
+
+    def violation(self, pull: Floats) -> float:
+        return float(np.abs(pull @ self.basis.loadings).max())

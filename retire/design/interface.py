@@ -41,36 +41,20 @@ class NormalEquations(Protocol):
     """Solves Z' diag(shares * curvature) Z step = pull, for one curvature after another."""
 
     def solve(self, curvature: Vector, pull: Floats, slack: float) -> Floats:
-        """A row whose curvature has moved by under `slack` of itself may keep its last one."""
+        """`slack` is the relative error that the step may have. `curvature` may be overwritten."""
 
-    def solve_uniform(self, curvature: float, pull: Floats) -> Floats: ...
+    def solve_uniform(self, curvature: float, pull: Floats, slack: float) -> Floats: ...
 
 
-class Design(Protocol):
-    """`shares` are the weights, summing to 1. `response` is centred, and `params` undoes that."""
+class RowSums(Protocol):
+    """The rows of Z, as a sandwich needs them. `shares` are the weights, summing to 1."""
 
     basis: Basis
-    response: Vector
     shares: Vector
     n: int
-    df_resid: int
-    resolution: float  # the rounding error that the response had before it was centred
-
-    def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
-        """In the data's units. One that moves no fitted value by over `rounding` is zero."""
-
-    def coef(self, params: Floats) -> Floats: ...
-
-    def fitted(self, coef: Floats) -> Vector:
-        """Z @ coef"""
-
-    def correlate(self, values: Vector) -> Floats:
-        """values @ Z"""
 
     def gram(self, weights: Vector) -> Floats:
         """Z' diag(weights) Z"""
-
-    def normal_equations(self, usual_curvature: float) -> NormalEquations: ...
 
     def quadratic(self, matrix: Floats) -> Vector:
         """z' matrix z for each row z."""
@@ -87,6 +71,43 @@ class Design(Protocol):
     def rowwise(self, function: Callable[..., Floats], values: Vector, *more: Any) -> Vector:
         """`function(values, *more)`, for a function that treats each row by itself."""
 
+
+class Design(RowSums, Protocol):
+    """`response` is centred, which `params` and `effects` undo."""
+
+    response: Vector
+    width: int  # the number of coefficients: the basis's, and then any absorbed levels'
+    df_resid: int
+    resolution: float  # the rounding error that the response had before it was centred
+
+    def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
+        """In the data's units. One that moves no fitted value by over `rounding` is zero."""
+
+    def effects(self, coef: Floats) -> Floats | None:
+        """The absorbed effects, if there are any, in the data's units."""
+
+    def coef(self, params: Floats) -> Floats: ...
+
+    def project(self, values: Vector) -> Floats:
+        """The least-squares coefficients of `values`."""
+
+    def fitted(self, coef: Floats) -> Vector:
+        """Z @ coef"""
+
+    def correlate(self, values: Vector) -> Floats:
+        """values @ Z"""
+
+    def normal_equations(self, usual_curvature: float) -> NormalEquations: ...
+
+    def magnitude(self, coef: Floats) -> float:
+        """The typical size of the terms that make up a fitted value."""
+
+    def pull_norm(self, pull: Floats) -> float:
+        """The length of a gradient in orthonormal coordinates."""
+
+    def violation(self, pull: Floats) -> float:
+        """Its largest entry over the standardised columns."""
+
     def dot(self, first: Vector, second: Vector) -> float: ...
 
     def step_length(self, loss: Loss, gamma: float, resid: Vector, change: Vector) -> float:
@@ -96,9 +117,3 @@ class Design(Protocol):
         """A first gamma, and the rule that moves it (None for a fixed gamma)."""
 
     def clipping(self, loss: Loss, gamma: float, resid: Vector) -> Clipping: ...
-
-
-def project(design: Design, values: Vector) -> Floats:
-    """The least-squares coefficients of `values`."""
-    whitener = design.basis.whitener
-    return whitener @ (design.correlate(values * design.shares) @ whitener)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from retire._typing import Floats
-from retire.design.interface import Design
+from retire.design.interface import RowSums
 
 _DAMPING = 1e-10  # keeps the Hessian invertible when most rows are clipped
 _DAMPING_GROWTH = 100
@@ -13,14 +13,14 @@ _DAMPING_GROWTH = 100
 class GramEquations:
     """The Hessian starts as a multiple of the Gram matrix, and follows the rows that change."""
 
-    def __init__(self, design: Design, usual_curvature: float) -> None:
+    def __init__(self, design: RowSums, usual_curvature: float) -> None:
         self._design = design
         self._curvature = np.full(design.n, usual_curvature)
         self._hessian = usual_curvature * design.basis.gram
 
     def solve(self, curvature: Floats, pull: Floats, slack: float) -> Floats:
         change = curvature - self._curvature
-        if slack:
+        if slack:  # a row whose curvature has hardly moved keeps its last one
             steady = np.abs(change) <= slack * curvature
             change[steady], curvature[steady] = 0, self._curvature[steady]
         self._curvature = curvature
@@ -28,7 +28,7 @@ class GramEquations:
         self._hessian += self._design.gram(change)
         return self._solve(self._hessian, pull)
 
-    def solve_uniform(self, curvature: float, pull: Floats) -> Floats:
+    def solve_uniform(self, curvature: float, pull: Floats, slack: float) -> Floats:
         return self._solve(curvature * self._design.basis.gram, pull)
 
     def _solve(self, hessian: Floats, pull: Floats) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from retire._kernel.columns import Columns
 from retire._kernel.rule import GammaRule
 from retire._typing import Floats, Indices
+from retire.design.levels import Levels, counted_levels
 from retire.gamma import EPSILON, ResponseProfile
 from retire.losses import Loss
 
@@ -40,6 +41,7 @@ class Problem:
     loss: Loss
     gamma: float | str
     span: Floats | None = None  # without a constant column, weights with exog @ span == 1
+    levels: Levels | None = None  # of the absorbed factors, in the rows in use
 
     @property
     def n(self) -> int:
@@ -48,6 +50,14 @@ class Problem:
     @property
     def p(self) -> int:
         return self.exog.shape[1]
+
+    @property
+    def n_absorbed(self) -> int:
+        return counted_levels(self.levels.sizes) if self.levels else 0
+
+    @property
+    def df_resid(self) -> int:
+        return self.n - self.p - self.n_absorbed
 
     @cached_property
     def shares(self) -> Floats:
@@ -63,7 +73,7 @@ class Problem:
     @property
     def offset(self) -> float:
         """What solvers subtract from the response, so that its level costs them no precision."""
-        return self.profile.center if self.constant >= 0 else 0.0
+        return self.profile.center if self.constant >= 0 or self.levels else 0.0
 
     @property
     def resolution(self) -> float:
@@ -92,9 +102,13 @@ class Problem:
     def mean(self, values: Any) -> float:
         return float(np.mean(values) if self.weights is None else values @ self.shares)
 
-    def resid(self, params: Floats) -> Floats:
+    def resid(self, params: Floats, effects: Floats | None = None) -> Floats:
         fitted = self.exog @ params
-        return self.endog - (fitted if self.rows is None else fitted[self.rows])
+        resid = self.endog - (fitted if self.rows is None else fitted[self.rows])
+        if self.levels is None:
+            return resid
+        assert effects is not None
+        return self.levels.add_to(resid, -effects)
 
     def at_level(self, tau: float) -> "Problem":
         return self if tau == self.loss.tau else replace(self, loss=Loss(self.loss.name, tau))
@@ -105,6 +119,7 @@ class Problem:
             endog=self.endog[chosen],
             weights=None if self.weights is None else self.weights[chosen],
             rows=chosen if self.rows is None else self.rows[chosen],
+            levels=self.levels and self.levels.subset(chosen),
         )
 
     def standardized(self, add_constant: bool = False) -> Columns:

@@ -1,17 +1,19 @@
 """The multiplier bootstrap: refits under standard exponential weights, by row, cluster or block."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from retire._typing import Floats, Indices
+from retire.design.absorbed import AbsorbedDesign
 from retire.design.dense import DenseDesign
 from retire.design.problem import Problem
+from retire.inference import half_panel
 from retire.parallel import Run, run_jobs
 from retire.solvers.kernel import kernel_for
-from retire.solvers.solution import Solution
-from retire.solvers.unpenalized import METHODS
+from retire.solvers.solution import Solution, Stopping
+from retire.solvers.unpenalized import METHODS, solve
 
 _BATCH = 50  # draws that share one basis
 _TOL = 1e-8  # far below the draws' own spread
@@ -54,6 +56,28 @@ def _refit(
     return draws
 
 
+def _refit_absorbed(
+    run: Run,
+    problem: Problem,
+    fit: Solution,
+    multipliers: Multipliers,
+    plan: Sequence[half_panel.Part],
+    seeds: Sequence[int],
+) -> list[Floats]:
+    """Each draw combines the parts' fits as the estimate does, under the same weights."""
+    problem, stopping = replace(problem, gamma=fit.gamma), Stopping(_TOL, METHODS["newton"])
+    draws = np.zeros((len(seeds), problem.p))
+    for part, sample, design in half_panel.samples(problem, AbsorbedDesign(problem), plan):
+        start = solve(sample, design, "newton", stopping, design.coef(fit.params)).coef
+        for k, seed in enumerate(run.while_wanted(seeds)):
+            drawn = multipliers.draw(problem.n, np.random.default_rng(seed))
+            weights = sample.shares * (drawn if part.rows is None else drawn[part.rows])
+            reweighted = design.reweighted(weights / weights.sum())
+            refit = solve(sample, reweighted, "newton", stopping, start).solution
+            draws[k] += part.weight * refit.params if refit.converged else np.nan
+    return [params for params in draws if not np.isnan(params).any()]
+
+
 def draw(
     problem: Problem,
     fit: Solution,
@@ -61,13 +85,30 @@ def draw(
     n_boot: int,
     generator: np.random.Generator,
     n_jobs: int | None,
+    correction: half_panel.Correction | None = None,
 ) -> Floats:
     """The coefficients of each draw that converged, at the fit's own gamma."""
     seeds = generator.integers(2**63, size=n_boot).tolist()
-    jobs = [
-        (problem, fit, multipliers, seeds[first : first + _BATCH])
-        for first in range(0, n_boot, _BATCH)
-    ]
-    batches = run_jobs(_refit, jobs, n_jobs, "Bootstrap")
-    draws = [params for batch in batches for params in batch]
-    return np.array(draws).reshape(-1, problem.p)
+    job: Callable[..., list[Floats]] = _refit
+    shared: tuple[object, ...] = problem, fit, multipliers
+    if problem.levels:
+        whole = [half_panel.Part(None, 1.0)]
+        plan = half_panel.parts(problem, correction.time) if correction else whole
+        job, shared = _refit_absorbed, (*shared, plan)
+    jobs = [(*shared, seeds[first : first + _BATCH]) for first in range(0, n_boot, _BATCH)]
+    batches = run_jobs(job, jobs, n_jobs, "Bootstrap")
+    draws = np.array([params for batch in batches for params in batch]).reshape(-1, problem.p)
+    if len(draws) and _thins_levels(problem, multipliers):
+        draws += fit.params - draws.mean(axis=0)
+    return draws
+
+
+def _thins_levels(problem: Problem, multipliers: Multipliers) -> bool:
+    """Unequal weights within a level leave it fewer rows in effect, which biases every draw."""
+    levels = problem.levels
+    return levels is not None and not (
+        multipliers.groups
+        and all(
+            levels.is_nested(k, way) for way in multipliers.groups for k in range(len(levels.sizes))
+        )
+    )

@@ -8,8 +8,9 @@ from scipy import linalg, stats
 
 from retire import checks
 from retire._typing import Floats, Indices
+from retire.design.absorbed import AbsorbedDesign
 from retire.design.interface import Design
-from retire.inference import jackknife, leverage, sandwich
+from retire.inference import absorbed, jackknife, leverage, sandwich
 from retire.solvers.unpenalized import Fit
 
 # HC3's errors over Bahadur's, at which a 95% interval covers 88%.
@@ -99,11 +100,20 @@ class Estimate:
     lone_rows: Indices
 
 
-def estimate(design: Design, fits: Sequence[Fit], spec: sandwich.CovarianceSpec) -> Estimate:
+def estimate(
+    design: Design,
+    fits: Sequence[Fit],
+    spec: sandwich.CovarianceSpec,
+    corrected: Sequence[Floats] = (),
+) -> Estimate:
+    """`corrected` holds each fit's influences, if its slopes were corrected for bias."""
     basis, p = design.basis, len(design.basis.gram)
     lone_terms, lone_rows = leverage.lone_rows(design)
     influences: list[Floats] = []
-    if spec.cov_type == "jackknife":
+    if isinstance(design, AbsorbedDesign):
+        each = corrected or [absorbed.influences(design, fit, spec.cov_type) for fit in fits]
+        inner = absorbed.covariance(design, each, spec)
+    elif spec.cov_type == "jackknife":
         for fit in fits:
             moves, undefined = _influences(design, fit, spec)
             influences.append(moves)
@@ -154,7 +164,10 @@ def _influences(design: Design, fit: Fit, spec: sandwich.CovarianceSpec) -> tupl
 def understated_terms(design: Design, fit: Fit, errors: Floats) -> list[int]:
     """The coefficients whose HC3 errors are far larger than `errors`, or all if HC3 is infinite."""
     try:
-        blocks = jackknife.row_influences(design, fit)
+        if isinstance(design, AbsorbedDesign):
+            blocks = iter([absorbed.influences(design, fit, "HC3")])
+        else:
+            blocks = jackknife.row_influences(design, fit)
         variances = sum(((block @ design.basis.transform.T) ** 2).sum(axis=0) for block in blocks)
     except sandwich.SingularHessian:
         return list(range(len(errors)))

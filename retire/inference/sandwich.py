@@ -12,7 +12,7 @@ from scipy import linalg
 
 from retire._typing import CovType, Floats, Indices
 from retire.design.basis import inverse_root
-from retire.design.interface import Design, Vector
+from retire.design.interface import Design, RowSums, Vector
 from retire.design.problem import row_blocks
 from retire.solvers.unpenalized import Fit
 
@@ -56,18 +56,30 @@ def covariance(design: Design, fits: Sequence[Fit], spec: CovarianceSpec) -> Flo
             score /= np.sqrt(room) if spec.cov_type == "HC2" else room
         scores.append(score)
 
-    if spec.cov_type == "cluster":
-        meat = _cluster_meat(design, scores, spec)
-    else:
-        meat = _lag_meat(design, scores, spec.lag_weights)
-        if spec.cov_type == "HC1" or spec.use_correction:
-            meat *= design.n / design.df_resid
     bread = linalg.block_diag(*breads) if len(breads) > 1 else breads[0]
-    result = bread @ meat @ bread
+    result = bread @ meat(design, scores, spec, design.df_resid) @ bread
     return (result + result.T) / 2
 
 
-def parts(design: Design, fit: Fit, ignore_clipping: bool = False) -> tuple[Vector, Vector, Floats]:
+def meat(
+    design: RowSums,
+    scores: Sequence[Vector],
+    spec: CovarianceSpec,
+    df_resid: int,
+    by_fewest_groups: bool = False,
+) -> Floats:
+    """With `by_fewest_groups`, two ways of clustering share the smaller one's correction."""
+    if spec.cov_type == "cluster":
+        return _cluster_meat(design, scores, spec, df_resid, by_fewest_groups)
+    is_corrected = spec.cov_type == "HC1" or spec.use_correction
+    return _lag_meat(design, scores, spec.lag_weights) * (
+        design.n / df_resid if is_corrected else 1
+    )
+
+
+def parts(
+    design: RowSums, fit: Fit, ignore_clipping: bool = False
+) -> tuple[Vector, Vector, Floats]:
     """Each row's weighted score, its curvature, and R such that R @ R.T is the inverse Hessian."""
     basis, loss, gamma = design.basis, fit.loss, fit.solution.gamma
     curvature = design.rowwise(loss.curvature, fit.resid, np.inf if ignore_clipping else gamma)
@@ -83,39 +95,46 @@ def parts(design: Design, fit: Fit, ignore_clipping: bool = False) -> tuple[Vect
     return score, curvature, basis.whitener @ root
 
 
-def one_minus_leverage(design: Design, curvature: Vector, bread: Floats) -> Vector:
+def one_minus_leverage(design: RowSums, curvature: Vector, bread: Floats) -> Vector:
     return 1 - design.shares * curvature * design.quadratic(bread)
 
 
-def _influence(design: Design, scores: Sequence[Vector], chosen: slice) -> Floats:
+def _influence(design: RowSums, scores: Sequence[Vector], chosen: slice) -> Floats:
     rows = design.rows(chosen)
     each = [rows * score[chosen, None] for score in scores]
     return np.hstack(each) if len(each) > 1 else each[0]
 
 
-def _lag_meat(design: Design, scores: Sequence[Vector], lag_weights: Floats | None) -> Floats:
+def _lag_meat(design: RowSums, scores: Sequence[Vector], lag_weights: Floats | None) -> Floats:
     if lag_weights is None and len(scores) == 1:
         return design.gram(scores[0] ** 2)
     weights = np.ones(1) if lag_weights is None else lag_weights
     width = len(design.basis.gram) * len(scores)
-    meat = np.zeros((width, width))
+    total = np.zeros((width, width))
     for block in row_blocks(design.n, width):
         history = min(len(weights) - 1, block.start)
         rows = _influence(design, scores, slice(block.start - history, block.stop))
         current = rows[history:]
-        meat += weights[0] * (current.T @ current)
+        total += weights[0] * (current.T @ current)
         for lag in range(1, min(len(weights), len(rows))):
             first = max(history, lag)
             cross = weights[lag] * (rows[first:].T @ rows[first - lag : len(rows) - lag])
-            meat += cross + cross.T
-    return meat
+            total += cross + cross.T
+    return total
 
 
-def _cluster_meat(design: Design, scores: Sequence[Vector], spec: CovarianceSpec) -> Floats:
+def _cluster_meat(
+    design: RowSums,
+    scores: Sequence[Vector],
+    spec: CovarianceSpec,
+    df_resid: int,
+    by_fewest_groups: bool,
+) -> Floats:
     def one_way(codes: Indices) -> Floats:
         columns = [design.group_sums(score, codes) for score in scores]
         sums = np.hstack(columns) if len(columns) > 1 else columns[0]
-        correction = len(sums) / (len(sums) - 1) * (design.n - 1) / design.df_resid
+        count = min(spec.n_groups) if by_fewest_groups else len(sums)
+        correction = count / (count - 1) * (design.n - 1) / df_resid
         return (correction if spec.use_correction else 1) * (sums.T @ sums)
 
     if len(spec.groups) == 1:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from retire.report.markup import Figures, one_line
-from retire.report.summary import collinear_notes, error_notes
+from retire.report.summary import absorbed_levels, collinear_notes, error_notes
 
 _DEBIASED = ["coef", "std_err", "pvalue"]
 
@@ -28,6 +28,7 @@ class Column:
     is_penalized: bool = False
     converged: bool = True
     notes: list[str] = field(default_factory=list)
+    effects: dict[str, str] = field(default_factory=dict)  # each absorbed factor's count of levels
     cautions: Callable[[Mapping[Hashable, str]], list[str]] = lambda shown: []
 
     def terms(self) -> list[Hashable]:
@@ -52,6 +53,8 @@ class Column:
 
 def facts_of(fit: Any) -> dict[str, str]:
     facts = {"n": str(fit.nobs), "tau": f"{fit.tau:g}", "gamma": f"{fit.gamma:.6g}"}
+    if getattr(fit, "bias_correction", False):
+        facts["bias correction"] = fit.bias_correction
     if hasattr(fit, "alpha"):
         facts["alpha"] = "by column" if np.ndim(fit.alpha) else f"{fit.alpha:.4g}"
     return facts | {"response": one_line(fit.model.endog_names), "converged": str(fit.converged)}
@@ -80,6 +83,7 @@ def column_of(fit: Any, alpha: float) -> Column:
         is_penalized=is_penalized,
         converged=fit.converged,
         notes=collinear_notes(fit.model),
+        effects=absorbed_levels(fit.model),
         cautions=lambda shown: [] if plain is None else error_notes(plain, shown),
     )
 

@@ -22,6 +22,7 @@ _SLIM = (
     "No. Observations",
     "Pseudo R-squared",
     "Covariance Type",
+    "Bias correction",
 )
 
 CONDITIONAL = (
@@ -71,6 +72,32 @@ def _fit_facts(result: Any, yname: str | None = None) -> Facts:
     ]
 
 
+def absorbed_levels(model: Any) -> dict[str, str]:
+    """Each absorbed factor's heading, and its count of levels."""
+    absorbed = model.dataset.absorbed
+    pairs = zip(absorbed.names, absorbed.sizes, strict=True) if absorbed else ()
+    return {f"{one_line(name)} effects": str(size) for name, size in pairs}
+
+
+def _absorbed_facts(result: Any) -> Facts:
+    if not result.model.dataset.absorbed:
+        return []
+    return [
+        *absorbed_levels(result.model).items(),
+        ("Singletons dropped", str(result.model.dataset.absorbed.n_singletons)),
+        ("Bias correction", result.bias_correction or "none"),
+    ]
+
+
+def _correction_notes(result: Any) -> list[str]:
+    if not result.correction:
+        return []
+    order = "by the given time" if result.correction.is_timed else "in the data's order"
+    return [
+        f"The slopes are corrected by the half-panel jackknife, with each level halved {order}."
+    ]
+
+
 def _convergence_facts(result: Any) -> Facts:
     return [
         ("Converged", str(result.converged)),
@@ -113,9 +140,10 @@ def error_notes(result: Any, shown: Mapping[Hashable, str]) -> list[str]:
     )
     notes = []
     if understated:
+        remedy = "cluster" if result.model.dataset.absorbed else "jackknife"
         notes.append(
             f"Bahadur errors are probably too small for {understated}: HC3's are over a quarter "
-            "larger. Use cov_type='jackknife'."
+            f"larger. Use cov_type={remedy!r}."
         )
     if lone:
         unit = "cluster" if result.cov_type == "jackknife" and result.n_groups else "row"
@@ -165,13 +193,15 @@ def _unpenalized(
     facts = _fit_facts(result, yname)
     facts.insert(2, ("Method", result.method))
     facts += [
+        *_absorbed_facts(result),
         ("Df Residuals", str(result.df_resid)),
         ("Df Model", str(result.df_model)),
         ("Pseudo R-squared", f"{result.prsquared:.4f}"),
         ("Covariance Type", result.cov_type),
         *_convergence_facts(result),
     ]
-    notes = [result.cov_kwds["description"], *_inference_notes(result, xname), *_fit_notes(result)]
+    notes = [result.cov_kwds["description"], *_inference_notes(result, xname)]
+    notes += _correction_notes(result) + _fit_notes(result)
     return one_line(title or "Robust Expectile Regression Results"), facts, notes
 
 
@@ -179,7 +209,8 @@ def of_fit(
     result: Any, yname: str | None, xname: Any, title: str | None, alpha: float, slim: bool
 ) -> Summary:
     title, facts, notes = _unpenalized(result, yname, xname, title)
-    facts = [fact for fact in facts if not slim or fact[0] in _SLIM]
+    essential = {*_SLIM, *absorbed_levels(result.model)}
+    facts = [fact for fact in facts if not slim or fact[0] in essential]
     return Summary(title, facts, _inference_table(_inference(result, xname, alpha)), notes)
 
 

@@ -203,7 +203,11 @@ def _footer(columns: Sequence[Column]) -> list[list[str]]:
     def row(name: str, absent: str = "") -> list[str]:
         return [column.facts.get(name, absent) for column in columns]
 
-    rows = {
+    factors = dict.fromkeys(name for column in columns for name in column.effects)
+    rows = {name: [column.effects.get(name, "no") for column in columns] for name in factors}
+    if any(row("bias correction")):
+        rows["bias correction"] = row("bias correction", "no")
+    rows |= {
         "n": row("n"),
         markup.Formula("tau", r"$\tau$"): row("tau"),
         markup.Formula("gamma", r"$\gamma$"): row("gamma"),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from retire._typing import Floats, Indices
-from retire.data.types import Frame, Vector
+from retire.data.types import Factors, Frame, Vector
 from retire.design.problem import Problem
 from retire.gamma import Clipping
 from retire.solvers.solution import Solution
@@ -88,11 +88,15 @@ class SingleFit(Storable):
         """The response minus the fitted values, or None once the data is removed."""
         if not self.model.dataset.has_rows:
             return None
-        resid = self.model.dataset.endog - self._problem().exog @ self.solution.params
+        self.check_data()
+        data = self.model.dataset
+        resid = data.endog - data.fitted(self.solution.params, self.solution.effects)
         if self.solution.exact:
-            rows = self.model.dataset.rows_in_use
-            resid[slice(None) if rows is None else rows] = 0
-        return self.model.dataset.by_row(resid)
+            resid[slice(None) if data.rows_in_use is None else data.rows_in_use] = 0
+        return data.by_row(resid)
+
+    def _resid_in_use(self) -> Floats:
+        return self._problem().resid(self.solution.params, self.solution.effects)
 
     @property
     def clipped_fraction(self) -> float:
@@ -125,9 +129,9 @@ class SingleFit(Storable):
         """
         if not self.model.dataset.has_rows:
             return None
-        problem, clipping = self._problem(), self._clipping
+        clipping = self._clipping
         assert clipping is not None
-        beyond = np.flatnonzero(np.abs(problem.resid(self.solution.params)) > clipping.bound)
+        beyond = np.flatnonzero(np.abs(self._resid_in_use()) > clipping.bound)
         return self.model.dataset.labels_at(beyond)
 
     @property
@@ -166,11 +170,13 @@ class SingleFit(Storable):
         if name not in self._statistics:
             problem = self._problem()
             exact = self.solution.exact
-            share = 0.0 if exact else problem.mean(condition(problem.resid(self.solution.params)))
+            share = 0.0 if exact else problem.mean(condition(self._resid_in_use()))
             self._statistics[name] = share
         return self._statistics[name]
 
-    def predict(self, exog: Frame | None = None, transform: bool = True) -> Vector:
+    def predict(
+        self, exog: Frame | None = None, transform: bool = True, *, absorb: Factors | None = None
+    ) -> Vector:
         """Predict the conditional expectile.
 
         Parameters
@@ -179,6 +185,8 @@ class SingleFit(Storable):
             New data, by default the model's own. A frame's columns are matched by name.
         transform : bool, default True
             For a formula model, whether ``exog`` holds the variables, or is a design matrix.
+        absorb : array_like or frame, optional
+            The new rows' labels for the absorbed factors, unless ``exog`` has such columns.
 
         Returns
         -------
@@ -187,7 +195,8 @@ class SingleFit(Storable):
         """
         if exog is None:
             self.check_data()
-        return self.model.dataset.predict(self.solution.params, exog, transform)
+        params, effects = self.solution.params, self.solution.effects
+        return self.model.dataset.predict(params, exog, transform, effects=effects, absorb=absorb)
 
     def remove_data(self) -> None:
         """Drop everything that has a value per row. Estimates, summaries and predictions remain."""

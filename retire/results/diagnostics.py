@@ -7,6 +7,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from retire import checks
 from retire._kernel.tail import FEW_ROWS, HARMLESS_BIAS, MAX_CLIPPED_SHARE
+from retire.data.dataset import Dataset
 from retire.design.problem import Problem
 from retire.gamma import Clipping
 from retire.selection import Curve
@@ -16,6 +17,13 @@ _MAX_DRAG = 2.0  # standard errors
 _MAX_LOOSE_BIAS = 3.0  # the same, for a bias that too few rows make up to act on it
 _MANY_OUTLIERS = 0.03  # of the rows
 _REMOTE = 100  # the ratio across a gap in the responses that sets a group apart
+# Of |2 tau - 1| levels / sqrt(rows), with which the bias in standard errors grows. In the panels of
+# docs/panels.md, this value means about a third of one.
+_MAX_INCIDENTAL = 1.0
+
+
+class IncidentalBiasWarning(UserWarning):
+    """With few rows per absorbed level, the slopes away from tau = 0.5 are biased."""
 
 
 class ClippingWarning(UserWarning):
@@ -107,7 +115,7 @@ def _harm(problem: Problem, fit: Solution, cov_type: str | None) -> str | None:
         return None
     return (
         f"{clipping.clipped_share:.1%} of the rows are clipped at gamma={fit.gamma:.4g}, {effect}. "
-        + _bias_advice(problem.gamma, cov_type)
+        + _bias_advice(problem, cov_type)
     )
 
 
@@ -117,7 +125,9 @@ def _is_remote(problem: Problem, fit: Solution) -> bool:
         return False
     sizes = np.sort(np.abs(problem.endog - problem.profile.center))[problem.n // 2 :]
     edges = sizes[:-1][(sizes[1:] > _REMOTE * sizes[:-1]) & (sizes[:-1] > 0)]
-    return len(edges) > 0 and bool(np.median(np.abs(problem.resid(fit.params))) > 10 * edges[0])
+    return len(edges) > 0 and bool(
+        np.median(np.abs(problem.resid(fit.params, fit.effects))) > 10 * edges[0]
+    )
 
 
 def _outlier_harm(clipping: Clipping, gamma: float) -> str:
@@ -132,11 +142,29 @@ def _outlier_harm(clipping: Clipping, gamma: float) -> str:
     )
 
 
-def _bias_advice(gamma: float | str, cov_type: str | None) -> str:
+def _bias_advice(problem: Problem, cov_type: str | None) -> str:
+    gamma, robust = problem.gamma, "cluster" if problem.levels else "HC3"
     mend = "Use gamma=np.inf" if gamma == "auto" else "Use gamma='auto'"
     accept = ["a numeric gamma"] * isinstance(gamma, str)
-    accept += ["cov_type='HC3', since 'bahadur' errors are too small"] * (cov_type == "bahadur")
+    accept += [f"cov_type={robust!r}, since 'bahadur' errors are too small"] * (
+        cov_type == "bahadur"
+    )
     return f"{mend}, or accept that target with {' and '.join(accept)}."
+
+
+def check_incidental_bias(data: Dataset, taus: Sequence[float]) -> None:
+    assert data.absorbed is not None
+    size, name = max(
+        zip(data.absorbed.sizes, data.absorbed.names, strict=True), key=lambda pair: pair[0]
+    )
+    biased = [tau for tau in taus if abs(2 * tau - 1) * size > _MAX_INCIDENTAL * data.nobs**0.5]
+    if biased:
+        checks.warn(
+            f"At tau={checks.listing(biased)}, with {data.nobs / size:.3g} rows for each of the "
+            f"{size:,} levels of {name!r}, the slopes can be biased by enough that their intervals "
+            "miss. Pass bias_correction='jackknife', or bias_correction=False to accept that.",
+            IncidentalBiasWarning,
+        )
 
 
 def warn_of_lone_terms(terms: Sequence[Hashable], unit: str) -> None:

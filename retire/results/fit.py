@@ -19,9 +19,11 @@ from statsmodels.stats.contrast import (
 )
 
 from retire import checks, limits, options
-from retire._typing import CovType, Floats
+from retire._typing import BiasCorrection, CovType, Floats
 from retire.data.formula.engines import parse_constraints
 from retire.data.types import Frame, Matrix, PerRow, Seed, Vector
+from retire.design.interface import Design
+from retire.design.problem import Problem
 from retire.inference import bootstrap
 from retire.inference.covariance import (
     Covariance,
@@ -29,15 +31,16 @@ from retire.inference.covariance import (
     joint_df,
     understated_terms,
 )
+from retire.inference.half_panel import Correction
 from retire.inference.wald import unit_constraints
 from retire.report import summary
 from retire.report.layout import FrameSummary
 from retire.results.bootstrap import BootstrapResults
-from retire.results.checked import checked_design, checked_estimate
+from retire.results.checked import Corrected, checked_correction, checked_design, checked_estimate
 from retire.results.common import SAVED, SingleFit
 from retire.results.diagnostics import check_convergence, check_draws
 from retire.results.prediction import PredictionResults
-from retire.solvers.solution import Stopping
+from retire.solvers.solution import Solution, Stopping
 from retire.solvers.unpenalized import DEFAULT_TOL, METHODS, Fit, null_loss, solve
 from retire.storage.files import File, Storable
 from retire.storage.format2 import State
@@ -50,6 +53,7 @@ NO_LIKELIHOOD = (
     "An expectile regression assumes no distribution, so it has no likelihood, AIC or BIC. Compare "
     "fits by prsquared, a Wald test or cross-validation."
 )
+_REFIT = Stopping(DEFAULT_TOL, METHODS["newton"])
 
 
 def _one_or_pair(counts: tuple[int, ...]) -> int | tuple[int, ...] | None:
@@ -66,7 +70,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
     nobs : int
         The number of rows with a positive weight.
     df_model, df_resid : int
-        The columns without the constant, and the rows minus the columns.
+        The columns without the constant, and the rows minus the columns. Absorbed levels count.
     method : str
         The solver.
     """
@@ -77,7 +81,9 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         **{name: name for name in ("method", "k_constant", "df_model", "df_resid", "covariance")},
         "fit": "_fit",
         "use_t": "_use_t",
+        "correction": "correction",
     }
+    correction: Correction | None = None  # absent from older files
     _derived: ClassVar = ("_cache",)
 
     def __init__(
@@ -87,11 +93,13 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         covariance: Covariance,
         method: str,
         use_t: bool | None,
+        solution: Solution | None = None,
+        correction: Correction | None = None,
     ) -> None:
-        super().__init__(model, fit.solution)
+        super().__init__(model, solution or fit.solution)
+        self.correction = correction
         self.method, self.k_constant = method, model.k_constant
-        self.df_model = len(fit.coef) - model.k_constant
-        self.df_resid = model.nobs - len(fit.coef)
+        self.df_model, self.df_resid = model.df_model, model.df_resid
         self._fit: Fit | None = fit
         self.covariance, self._use_t = covariance, use_t
 
@@ -104,9 +112,31 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         return self.solution.params.copy()
 
     @property
+    def fixed_effects(self) -> dict[Hashable, pd.Series]:
+        """Each absorbed factor's effects, by level. It is empty if there are none.
+
+        The first factor's hold the constant. A later factor's first level is zero, in each
+        connected set of levels.
+        """
+        absorbed, effects = self.model.dataset.absorbed, self.solution.effects
+        return {} if absorbed is None or effects is None else absorbed.by_level(effects)
+
+    @property
+    def bias_correction(self) -> BiasCorrection:
+        """``"jackknife"`` if the slopes are corrected for the incidental-parameter bias."""
+        return "jackknife" if self.correction else False
+
+    @property
+    def uncorrected_params(self) -> Vector:
+        """The coefficients before any such correction."""
+        return self.correction.uncorrected.copy() if self.correction else self.params
+
+    @property
     def use_t(self) -> bool:
         """Whether tests and intervals use the t and F distributions."""
-        return self.cov_type == "jackknife" if self._use_t is None else self._use_t
+        if self._use_t is None:
+            return self.cov_type == "jackknife" or self.model.dataset.absorbed is not None
+        return self._use_t
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
@@ -177,9 +207,20 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         problem = replace(self._problem(), gamma=np.inf)
         design = checked_design(problem, self.model.dataset)
         start = design.coef(self.solution.params)
-        fit = solve(problem, design, "newton", Stopping(DEFAULT_TOL, METHODS["newton"]), start)
-        check_convergence(problem, [fit.solution], "The fit at an infinite gamma")
-        return fit.solution.params
+        fit = solve(problem, design, "newton", _REFIT, start)
+        corrected = self._corrected(problem, design, fit, None)
+        solution = corrected.solutions[0] if corrected else fit.solution
+        check_convergence(problem, [solution], "The fit at an infinite gamma")
+        return solution.params
+
+    def _corrected(
+        self, problem: Problem, design: Design, fit: Fit, cov_type: str | None
+    ) -> Corrected | None:
+        """The correction that this result has, applied to another fit or covariance."""
+        if self.correction is None:
+            return None
+        data, time = self.model.dataset, self.correction.time
+        return checked_correction(data, problem, design, [fit], time, _REFIT, cov_type)
 
     @property
     def normalized_cov_params(self) -> Matrix:
@@ -212,7 +253,8 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
             assert fit is not None
             value = 1.0
             if not fit.solution.exact:
-                loss = problem.mean(fit.loss.value(fit.resid, self.gamma))
+                resid = self._resid_in_use() if self.correction else fit.resid
+                loss = problem.mean(fit.loss.value(resid, self.gamma))
                 value = max(1 - loss / null_loss(problem, self.gamma, bool(self.k_constant)), 0.0)
             self._statistics["prsquared"] = value
         return self._statistics["prsquared"]
@@ -341,12 +383,14 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         assert self._fit is not None
         spec = options.covariance(cov_type, cov_kwds, data, problem)
         design = checked_design(problem, data)
-        (covariance,) = checked_estimate(data, design, [self._fit], spec).covariances
+        corrected = self._corrected(problem, design, self._fit, spec.cov_type)
+        (covariance,) = checked_estimate(data, design, [self._fit], spec, corrected).covariances
         if use_t is not None:
             use_t = checks.flag("use_t", use_t)
         elif spec.cov_type != "jackknife":
             use_t = self._use_t
-        return wrap(RetireResults(self.model, self._fit, covariance, self.method, use_t))
+        same = self.solution, self.correction
+        return wrap(RetireResults(self.model, self._fit, covariance, self.method, use_t, *same))
 
     def get_prediction(
         self,
@@ -360,6 +404,11 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         ``row_labels`` replace the index. ``weights`` change nothing: in statsmodels they only widen
         the interval for a new observation, which an expectile does not give.
         """
+        if self.model.dataset.absorbed:
+            raise ValueError(
+                "get_prediction does not take absorbed effects, which have no standard errors. Use "
+                "predict, or t_test for a difference between two rows of the same levels."
+            )
         matrix, index = self.model.dataset.matrix(exog, transform)
         if row_labels is not None:
             index = pd.Index(row_labels)
@@ -402,7 +451,9 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         spec = self.covariance.spec
         multipliers = options.multipliers(groups, spec, self.model.dataset, problem)
         generator = checks.generator(random_state)
-        draws = bootstrap.draw(problem, self.solution, multipliers, n_boot, generator, n_jobs)
+        draws = bootstrap.draw(
+            problem, self.solution, multipliers, n_boot, generator, n_jobs, self.correction
+        )
         check_draws(len(draws), n_boot)
         n_groups = _one_or_pair(tuple(int(codes.max()) + 1 for codes in multipliers.groups))
         return BootstrapResults(
@@ -459,6 +510,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         _ = self.prsquared, self.understated_terms  # the summary needs them, and they need the data
         super().remove_data()
         self._fit, self.covariance = None, self.covariance.without_data()
+        self.correction = self.correction and replace(self.correction, time=None)
 
 
 class RetireResultsWrapper(wrapper.ResultsWrapper):
@@ -466,6 +518,7 @@ class RetireResultsWrapper(wrapper.ResultsWrapper):
 
     _wrap_attrs: ClassVar = {
         **dict.fromkeys(["params", "bse", "tvalues", "pvalues", "df_by_term"], "columns"),
+        "uncorrected_params": "columns",
         "normalized_cov_params": "cov",
     }
     _wrap_methods: ClassVar = {"conf_int": "columns"}

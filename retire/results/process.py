@@ -1,7 +1,7 @@
 """Fits at several levels, with their joint covariance."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from retire import checks, options
 from retire._typing import Cells, Floats, Mask
-from retire.data.types import Frame, Matrix, Terms, Vector
+from retire.data.types import Factors, Frame, Matrix, Terms, Vector
 from retire.inference.covariance import joint_df
 from retire.inference.wald import equality_contrasts, wald_statistic
 from retire.report import plots
@@ -96,6 +96,17 @@ class ExpectileProcess(Storable, tag="process"):
         return self.model.dataset.by_term(self._matrix("pvalues"), self._index)
 
     @property
+    def _effects(self) -> Floats | None:
+        effects = [fit.solution.effects for fit in self._fits if fit.solution.effects is not None]
+        return np.column_stack(effects) if effects else None
+
+    @property
+    def fixed_effects(self) -> dict[Hashable, pd.DataFrame]:
+        """Each absorbed factor's effects: a row per level of the factor, a column per tau."""
+        absorbed, effects = self.model.dataset.absorbed, self._effects
+        return {} if not absorbed or effects is None else absorbed.by_level(effects, self._index)
+
+    @property
     def gammas(self) -> Vector:
         """Each level's gamma."""
         return self._by_level("gamma")
@@ -150,7 +161,8 @@ class ExpectileProcess(Storable, tag="process"):
         columns = self._columns(terms)
         if len(self) < 2 or not columns:
             raise ValueError("test_equal_slopes needs at least two taus and one slope.")
-        if terms is None and self.model.k_constant and self.model.dataset.constant < 0:
+        data = self.model.dataset
+        if terms is None and data.k_constant and data.constant < 0 and not data.absorbed:
             raise ValueError(
                 "The columns combine to a constant, which must differ across levels. Name the "
                 "slopes in terms, or write the model with an intercept."
@@ -173,18 +185,26 @@ class ExpectileProcess(Storable, tag="process"):
         )
 
     def predict(
-        self, exog: Frame | None = None, transform: bool = True, noncrossing: bool = False
+        self,
+        exog: Frame | None = None,
+        transform: bool = True,
+        noncrossing: bool = False,
+        *,
+        absorb: Factors | None = None,
     ) -> Matrix:
         """Predict with a column per level.
 
         Parameters
         ----------
-        exog, transform
+        exog, transform, absorb
             As for :meth:`RetireResults.predict`.
         noncrossing : bool, default False
             Sort each row's predictions, so that they rise with tau.
         """
-        predicted = self.model.dataset.predict(self._matrix("params"), exog, transform, self._index)
+        params = self._matrix("params")
+        predicted = self.model.dataset.predict(
+            params, exog, transform, self._index, effects=self._effects, absorb=absorb
+        )
         if checks.flag("noncrossing", noncrossing):
             predicted[:] = np.sort(predicted, axis=1)[:, self.taus.argsort().argsort()]
         return predicted

@@ -23,7 +23,8 @@ class BFGS:
     def step(self, budget: int, tol: float) -> tuple[float, int]:
         """Run BFGS once. Return the share of its answer taken and the iterations that it used."""
         state = self._state
-        whitener, pull = state.design.basis.whitener, state.whitened_pull
+        whitener = state.design.basis.whitener
+        pull = state.pull.dot(whitener)
         slope = float(np.linalg.norm(pull))
         # The mean of L'(r) / r is a curvature that cannot vanish.
         score = state.loss.score(state.resid, state.gamma)

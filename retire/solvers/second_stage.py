@@ -20,7 +20,7 @@ def second_stage(problem: Problem, first: S, refit: Callable[[float], S]) -> S:
         return first
     solution, n_iter = first, first.n_iter
     if first.collapsed:
-        sizes = np.abs(problem.resid(first.params))
+        sizes = np.abs(problem.resid(first.params, first.effects))
         bound = min(_ON_THE_FIT * first.gamma, problem.profile.spread / _ON_THE_FIT)
         n_off = int((sizes > bound).sum())
         if _is_exact_but_for(n_off, problem, first):
@@ -41,7 +41,7 @@ def second_stage(problem: Problem, first: S, refit: Callable[[float], S]) -> S:
 
 def _is_exact_but_for(n_off: int, problem: Problem, fit: Solution) -> bool:
     """Whether zero residuals show an exact relation, not just interpolation or a tied response."""
-    if n_off == 0 or problem.n - n_off < 2 * np.count_nonzero(fit.params):
+    if n_off == 0 or problem.n - n_off < 2 * (np.count_nonzero(fit.params) + problem.n_absorbed):
         return False
     is_tied = problem.profile.tie(problem.loss.tau) is not None
     return n_off == 1 or (n_off <= MAX_OUTLIER_SHARE * problem.n and not is_tied)

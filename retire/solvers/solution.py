@@ -29,6 +29,7 @@ class Solution:
     exact: bool  # the residuals are zero but for rounding
     clipping: Clipping | None = field(default=None, kw_only=True)  # None in older saved results
     raised: bool = field(default=False, kw_only=True)  # gamma is the second stage's
+    effects: Floats | None = field(default=None, kw_only=True)  # of all absorbed levels
     ill_conditioned: bool = field(default=False, kw_only=True)  # which kept it from converging
 
     @classmethod

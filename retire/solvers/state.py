@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from retire._typing import Floats
 from retire.design.interface import Design
 from retire.gamma import EPSILON
@@ -20,7 +18,6 @@ class State:
 
     def __init__(self, design: Design, loss: Loss, coef: Floats, gamma: float) -> None:
         self.design, self.loss, self.coef, self.gamma = design, loss, coef, gamma
-        self._column_rms = np.sqrt(design.basis.gram.diagonal())
         self.reset_resid()
 
     def reset_resid(self) -> None:
@@ -31,7 +28,7 @@ class State:
 
     def _rounding_error(self) -> float:
         """That of a fitted value."""
-        return 4 * EPSILON * float(np.abs(self.coef).dot(self._column_rms))
+        return 4 * EPSILON * self.design.magnitude(self.coef)
 
     def measure(self) -> None:
         score = self.design.rowwise(self.loss.score, self.resid, self.gamma)
@@ -39,17 +36,12 @@ class State:
         self.score_rms = math.sqrt(self.design.dot(weighted, score))
         self.pull = self.design.correlate(weighted)
 
-    @property
-    def whitened_pull(self) -> Floats:
-        return self.pull.dot(self.design.basis.whitener)
-
     def threshold(self, tol: float) -> float:
         return max(tol * self.score_rms, self.rounding)
 
     def is_optimal(self, tol: float) -> bool:
         """Whether every direction is within `tol`, which is stricter than every column."""
-        pull = self.whitened_pull
-        return math.sqrt(pull.dot(pull)) <= self.threshold(tol)
+        return self.design.pull_norm(self.pull) <= self.threshold(tol)
 
     def advance(self, step: Floats) -> float:
         """Go along `step` as far as lowers the loss, and return the share taken."""

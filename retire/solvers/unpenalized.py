@@ -15,6 +15,7 @@ from retire.design.problem import Problem
 from retire.losses import Loss
 from retire.solvers.bfgs import BFGS
 from retire.solvers.kernel import kernel_for
+from retire.solvers.levelled import LevelNewton
 from retire.solvers.newton import Newton
 from retire.solvers.second_stage import second_stage
 from retire.solvers.solution import Solution, Stopping
@@ -115,7 +116,7 @@ def _solve_stage(
     gamma: float,
     rule: Rule | None,
 ) -> Fit:
-    state = State(design, problem.loss, np.zeros(problem.p) if start is None else start, gamma)
+    state = State(design, problem.loss, np.zeros(design.width) if start is None else start, gamma)
     # With few rows a rule can have several fixed points. Moving gamma only between exact fits, from
     # one first value, leads every method and start to the same one.
     guesses = 0 if problem.n <= max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * problem.p) else _MAX_GUESSES
@@ -123,16 +124,17 @@ def _solve_stage(
         state.gamma = rule(state.resid)
     gamma_tol = min(stopping.tol, _MAX_GAMMA_TOL)
     floor = None if rule is None else rule.floor
-    policy = GammaPolicy(floor, problem.p, design.resolution, guesses)
+    policy = GammaPolicy(floor, design.width, design.resolution, guesses)
     policy.start(stopping.tol, gamma_tol)
     tuner = _Tuner(state, rule, policy)
     if method == "sncd":
         n_iter = _run_kernel(problem, state, rule, stopping, gamma_tol)
     else:
-        stepper = Newton(state) if method == "newton" else BFGS(state)
+        newton = Newton if problem.levels is None else LevelNewton
+        stepper = newton(state) if method == "newton" else BFGS(state)
         n_iter = _iterate(state, stepper, tuner, stopping)
 
-    violation = float(np.abs(state.pull @ design.basis.loadings).max())
+    violation = design.violation(state.pull)
     spread = math.sqrt(design.dot(state.resid * design.shares, state.resid))
     exact = spread <= policy.noise(state.rounding)
     optimal = violation <= max(state.threshold(stopping.tol), 2 * state.rounding)
@@ -143,6 +145,7 @@ def _solve_stage(
     resid = design.rowwise(np.zeros_like, state.resid) if exact else state.resid
     solution = Solution(
         params=params,
+        effects=design.effects(state.coef),
         gamma=state.gamma,
         converged=exact or (settled and not collapsed),
         n_iter=n_iter,
@@ -159,7 +162,9 @@ def null_loss(problem: Problem, gamma: float, has_constant: bool) -> float:
     resid = problem.endog
     if has_constant:
         ones = np.ones((problem.n, 1))
-        null = replace(problem, exog=ones, rows=None, constant=0, gamma=gamma, span=None)
+        null = replace(
+            problem, exog=ones, rows=None, constant=0, gamma=gamma, span=None, levels=None
+        )
         stopping = Stopping(DEFAULT_TOL, METHODS["newton"])
         resid = solve(null, DenseDesign(null), "newton", stopping).resid
     return problem.mean(problem.loss.value(resid, gamma))

@@ -1,15 +1,19 @@
 """The saved state of each inner record. Its tag and saved names belong to the format."""
 
+from retire.data.absorbed import Absorbed
 from retire.data.dataset import Dataset
 from retire.data.encoding import ArrayEncoder, SubsetEncoder
+from retire.data.formula.effects import FormulaLabels
 from retire.data.formula.encoder import FormulaEncoder
 from retire.data.formula.expression import Expression, Stored
 from retire.data.formula.factors import Factor
 from retire.data.formula.matrix import Block, CodedTerm
 from retire.data.formula.variables import Variable
 from retire.data.rows import Rows
+from retire.design.levels import Link
 from retire.gamma import Clipping
 from retire.inference.covariance import Covariance
+from retire.inference.half_panel import Correction
 from retire.inference.sandwich import CovarianceSpec
 from retire.losses import Loss
 from retire.penalties import Penalty
@@ -41,8 +45,12 @@ def install() -> None:
         Dataset,
         "dataset",
         "endog exog weights endog_name names rows encoder n_dropped collinear hasconst "
-        "known_constant",
+        "known_constant absorbed",
     )
+    record(Absorbed, "absorbed", "names levels unfitted codes links n_singletons reader")
+    record(Link, "link", "earlier later earlier_sets later_sets")
+    record(FormulaLabels, "formula labels", "encoder crossings")
+    record(Correction, "bias correction", "uncorrected time is_timed")
     record(Rows, "rows", "n_given index frame selected kept")
     record(ArrayEncoder, "array encoder", "names named")
     record(SubsetEncoder, "subset encoder", "whole columns own terms")
@@ -61,7 +69,7 @@ def install() -> None:
         "clipping",
         "bias drag n_outliers bound wanted_gamma clipped_share is_firm others_exact",
     )
-    record(Solution, "solution", _SOLUTION)
+    record(Solution, "solution", f"{_SOLUTION} effects")
     record(PenalizedSolution, "penalized solution", f"{_SOLUTION} alpha steps n_tied")
     record(Fit, "solved fit", "solution loss coef resid")
     record(

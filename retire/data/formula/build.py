@@ -10,10 +10,12 @@ import numpy as np
 
 from retire import checks
 from retire._typing import Floats, Mask
-from retire.data.arrays import check_weights, finalize, read_weights
+from retire.data.absorbed import singletons
+from retire.data.arrays import check_weights, finalize, read_weights, with_effects
 from retire.data.dataset import Dataset
-from retire.data.formula import cautions, syntax
+from retire.data.formula import bar, cautions, syntax
 from retire.data.formula.coding import Coder
+from retire.data.formula.effects import Effects
 from retire.data.formula.encoder import FormulaEncoder
 from retire.data.formula.engines import Engine, Patsy, Specimen, active_engine
 from retire.data.formula.evaluation import Values, evaluate, relearns
@@ -26,9 +28,10 @@ from retire.data.formula.factors import (
     observed_levels,
 )
 from retire.data.formula.inputs import Inputs
-from retire.data.formula.matrix import assemble
+from retire.data.formula.matrix import CodedTerm, assemble
 from retire.data.formula.variables import NUMBERS, Sample
 from retire.data.frames import check_unique, numeric_column, polars_argument, to_frame
+from retire.data.labels import Labels
 from retire.data.rows import Rows, take
 
 _LONG_RUN = 20  # columns; fewer gain nothing from being read together
@@ -57,14 +60,24 @@ def from_formula(
         raise ValueError(f"The data has no rows to fit{'' if subset is None else ' in subset'}.")
     engine = active_engine()
     inputs = Inputs(rows, matrices, scope, engine)
+    regression, after_bar = bar.split(formula, inputs, engine)
+    effects = Effects.of(formula, after_bar, inputs, engine) if after_bar else None
+    reserved += inputs.columns_read(atom for atoms in after_bar for atom in atoms)
     try:
         parsed = syntax.parse(
-            formula, inputs.columns, engine, lambda atoms: {*inputs.columns_read(atoms), *reserved}
+            regression,
+            inputs.columns,
+            engine,
+            lambda atoms: {*inputs.columns_read(atoms), *reserved},
         )
     except RecursionError:
         raise ValueError(f"The formula {formula[:80]!r} is nested too deeply.") from None
-    dataset = _build(formula, parsed, inputs, rows, read_weights(weights, rows), missing, engine)
-    return finalize(_without(dataset, drop_cols), missing)
+    weights, labels = read_weights(weights, rows), effects.labels if effects else []
+    dataset, n_singletons = _build(formula, parsed, inputs, rows, weights, labels, missing, engine)
+    dataset = finalize(_without(dataset, drop_cols), missing)
+    if effects is None:
+        return dataset
+    return with_effects(dataset, labels, missing, effects.reader, n_singletons)
 
 
 def _build(
@@ -73,9 +86,11 @@ def _build(
     inputs: Inputs,
     rows: Rows,
     weights: Floats | None,
+    absorbed: Sequence[Labels],
     missing: str,
     engine: Engine,
-) -> Dataset:
+) -> tuple[Dataset, int]:
+    """The dataset, and the number of singletons that it has left out."""
     _check_removals(parsed, inputs)
     if len(parsed.left) != 1 or not parsed.left[0].atoms:
         names = [":".join(parsed.atoms[j].name for j in term.atoms) or "1" for term in parsed.left]
@@ -83,17 +98,21 @@ def _build(
             f"The response must be one numeric column, not {checks.listing(names, 3)}."
         )
     factors, terms, alone = _regressors(parsed, inputs, engine)
+    if absorbed:  # which hold the constant, so categories are coded as beside one
+        terms = [syntax.Term(()), *(term for term in terms if term.atoms)]
     n_right = len(factors)
     factors += [inputs.factor(parsed.atoms[j]) for j in parsed.left[0].atoms]
     sample = inputs.sample(factors)
     found = _evaluate(factors, n_right, sample, engine)
-    complete = _complete_rows(factors, found, weights, sample, missing)
+    complete = _complete_rows(factors, found, weights, absorbed, sample, missing)
     for k, (factor, values) in enumerate(zip(factors, found, strict=True)):
         factors[k], found[k] = _learn(factor, values, sample, complete, engine)
         check_finite(factors[k], found[k], complete, sample)
     if weights is not None:
         check_weights(weights[complete], sample.frame.index[complete])
     fitted = complete if weights is None else complete & (weights > 0)
+    is_single = singletons(absorbed, fitted) if absorbed else np.zeros_like(fitted)
+    fitted = fitted & ~is_single
 
     specimens = []
     for k in range(n_right):
@@ -101,8 +120,10 @@ def _build(
         specimens.append(specimen)
     coder = Coder(factors[:n_right], specimens, alone, engine)
     coded, names = coder.code(terms, int(complete.sum()))
+    if absorbed:
+        coded, names = _without_intercept(coded, names, formula)
 
-    columns, kept = [], complete.copy()
+    columns, kept = [], complete & ~is_single
     for factor, values in zip(coder.factors, found, strict=False):
         if factor.levels is None:
             columns.append(values.rows)
@@ -115,7 +136,7 @@ def _build(
     needed = {name for factor in coder.factors for name in factor.variables}
     variables = {name: each for name, each in sample.variables.items() if name in needed}
     endog = parsed.left[0].scale * np.prod([v.numbers()[:, 0] for v in found[n_right:]], axis=0)
-    return Dataset(
+    dataset = Dataset(
         endog=take(endog, positions),
         exog=exog,
         weights=None if weights is None else take(weights, positions),
@@ -125,6 +146,19 @@ def _build(
         encoder=FormulaEncoder(formula, engine.label, variables, coder.factors, coded),
         n_dropped=int((~complete).sum()),
     )
+    return dataset, int(is_single.sum())
+
+
+def _without_intercept(
+    terms: list[CodedTerm], names: list[str], formula: str
+) -> tuple[list[CodedTerm], list[str]]:
+    """Every ordering puts it first."""
+    if len(names) == 1:
+        raise ValueError(
+            f"The formula {formula[:80]!r} has no regressor before its |. For the levels' own "
+            "expectiles, write them as dummies: 'y ~ 0 + C(firm)'."
+        )
+    return terms[1:], names[1:]
 
 
 def _regressors(
@@ -199,6 +233,7 @@ def _complete_rows(
     factors: Sequence[Factor],
     found: Sequence[Values],
     weights: Floats | None,
+    absorbed: Sequence[Labels],
     sample: Sample,
     missing: str,
 ) -> Mask:
@@ -208,6 +243,7 @@ def _complete_rows(
             gaps.update(zip(factor.run, np.isnan(values.rows).T, strict=True))
         else:
             gaps[factor.name] = values.missing
+    gaps.update({str(labels.name): labels.codes < 0 for labels in absorbed})
     if weights is not None:
         gaps["the weights"] = np.isnan(weights)
     gaps = {name: rows for name, rows in gaps.items() if rows.any()}

@@ -60,7 +60,7 @@ class FormulaEncoder:
         return replace(self, variables=variables)
 
     def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]:
-        sample = self._sample(data)
+        sample = self.sample(data)
         n, index = len(sample), sample.frame.index
         remedy = "Predict for fewer rows at a time."
         limits.check_memory(
@@ -90,14 +90,15 @@ class FormulaEncoder:
 
     def factor_values(self, position: int, data: Any) -> Any:
         """One factor on new data: its floats, or its labels."""
-        factor, sample = self.factors[position], self._sample(data)
+        factor, sample = self.factors[position], self.sample(data)
         (values,) = evaluate_all([factor], sample, ENGINES[self.engine])
         if factor.levels is None:
             return _numbers(factor, values)
         codes = level_codes(factor, values, ~values.missing, sample.frame.index)
         return pd.Series([*factor.levels, None], dtype=object).to_numpy()[codes]
 
-    def _sample(self, data: Any) -> Sample:
+    def sample(self, data: Any) -> Sample:
+        """New data, ready for the factors."""
         needed = [*self.variables, *(name for factor in self.factors for name in factor.run)]
         wanted = {*needed, *(variable.alias for variable in self.variables.values())}
         if isinstance(data, pd.Series):

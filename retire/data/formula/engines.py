@@ -165,7 +165,7 @@ class Formulaic:
         from formulaic.errors import FormulaicError
 
         if "|" in formula:
-            raise ValueError("| splits it into parts. For a logical or, write I(a | b).")
+            raise ValueError("| is inside brackets. For a logical or, write I(a | b).")
         try:
             parsed = Formula(formula, _ordering="none")
         except FormulaicError as error:

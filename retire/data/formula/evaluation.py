@@ -168,7 +168,7 @@ def _with_gaps(expression: Expression, sample: Sample, learn_on: Mask | None) ->
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """For a trial run, whose failure only means that it shows nothing."""
     with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -184,7 +184,7 @@ def _without_overflow(expression: Expression, sample: Sample, learn_on: Mask | N
     if largest == 0:
         return _with_gaps(expression, sample, learn_on)
     floats = None
-    with _quietly():
+    with quietly():
         floats = _with_gaps(expression, replace(sample, integers=float), learn_on)
     try:
         values = _with_gaps(expression, sample, learn_on)
@@ -195,7 +195,7 @@ def _without_overflow(expression: Expression, sample: Sample, learn_on: Mask | N
     if floats is not None and _agree(values, floats):
         return values
     exact = None
-    with _quietly():  # Python's own integers are slow, but exact
+    with quietly():  # Python's own integers are slow, but exact
         exact = _with_gaps(expression, replace(sample, integers=object), learn_on)
     if exact is None:
         is_safe = floats is not None and not floats.is_categorical and largest <= _EXACT_FLOATS
@@ -217,7 +217,7 @@ def _with_whole_labels(
     """Integer levels that only their gaps made floats get their names back: 2, not 2.0."""
     if not (values.is_categorical and values.rows.dtype.kind == "f") or complete.all():
         return values
-    with _quietly():
+    with quietly():
         narrowed = sample.narrowed(expression.variables, np.flatnonzero(complete))
         labels = np.where(values.missing, 0, values.rows)
         if _run(expression, narrowed, None).rows.dtype.kind in "iu" and not (labels % 1).any():
@@ -237,7 +237,7 @@ def relearns(expression: Expression, sample: Sample, values: Values) -> bool:
     gap = int(np.argmin(sample.complete(expression.variables)))
     for start, length in (gap, 3), (n // 3, min(n // 3 + 1, _PROBE_ROWS)):
         rows = np.arange(start, min(start + length, n))
-        with _quietly():
+        with quietly():
             part = _without_overflow(expression, sample.narrowed(expression.variables, rows), None)
             found = found or bool(values.at(rows).differs(part).any())
     return found

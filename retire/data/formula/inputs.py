@@ -2,7 +2,7 @@
 
 import inspect
 from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -75,8 +75,8 @@ class Inputs:
         names = {name for atom in atoms for name in self.factor(atom).variables}
         return names | {self._outside[name].alias or name for name in names & set(self._outside)}
 
-    def sample(self, factors: Iterable[Factor]) -> Sample:
-        """The rows, ready for these factors."""
+    def sample(self, factors: Iterable[Factor], labels: Collection[str] = ()) -> Sample:
+        """The rows, ready for these factors. The columns in `labels` keep their own types."""
         kinds = {"i": "integer", "u": "integer", "f": "float"}
         dtypes = self._dtypes
         variables = {}
@@ -88,6 +88,8 @@ class Inputs:
                 variables[name] = Variable.describe(name, self._extras[name])
             elif name in self._outside:
                 variables[name] = self._outside[name]
+            elif name in labels:
+                variables[name] = Variable(name, "label")
             elif dtypes[name].kind in kinds:
                 variables[name] = Variable(name, kinds[dtypes[name].kind])
             else:

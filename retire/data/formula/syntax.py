@@ -40,16 +40,20 @@ class Parsed:
     dotted: set[int]
 
 
+def tokenizer(operators: Sequence[str]) -> re.Pattern[str]:
+    """Its matches may be an `operator`, or `open` or `close` a bracket."""
+    return re.compile(
+        rf"(?P<operator>{'|'.join(map(re.escape, operators))})|(?P<open>[(\[{{])|(?P<close>[)\]}}])"
+        rf"|{STRING}|`[^`]*`|{_NUMBER}(?![\w.])|[\w.]+|\S"
+    )
+
+
 class _Reader:
     """Splits a formula into operators, numbers and atoms."""
 
     def __init__(self, engine: Engine, columns: Collection[str]) -> None:
         self._engine, self._columns = engine, columns
-        operators = "|".join(map(re.escape, engine.operators))
-        self._token = re.compile(
-            rf"(?P<operator>{operators})|(?P<open>[(\[{{])|(?P<close>[)\]}}])"
-            rf"|{STRING}|`[^`]*`|{_NUMBER}(?![\w.])|[\w.]+|\S"
-        )
+        self._token = tokenizer(engine.operators)
         self.atoms: list[Atom] = []
         self._positions: dict[str, int] = {}
 

@@ -19,9 +19,9 @@ NUMBERS = ("integer", "float")
 class Variable:
     """An input of a formula, with the type that it had in the fit.
 
-    `kind` is one of NUMBERS, "bool", "category", "text", "time", "matrix", "frame" or "other", and
-    `dtype` completes "category" and "time". One from outside the data, such as `df.x`, may have
-    an `alias` among the data's columns, or else its fitted `values`.
+    `kind` is one of NUMBERS, "bool", "category", "text", "time", "matrix", "frame", "other", or
+    "label" for an absorbed factor, and `dtype` completes "category" and "time". One from outside
+    the data, such as `df.x`, may have an `alias` among the data's columns, or else its `values`.
     """
 
     name: str
@@ -50,6 +50,8 @@ class Variable:
             return values if self.kind == "frame" else numeric_array(values, self.name)
         if values.ndim > 1:
             raise ValueError(f"{what} must have one value per row, not shape {values.shape}.")
+        if self.kind == "label":
+            return values
         if self.kind == "category":
             return self._categories(values, what)
         if isinstance(values.dtype, pd.CategoricalDtype):

@@ -1,0 +1,192 @@
+"""The half-panel jackknife, which removes the leading incidental-parameter bias of the slopes.
+
+Each factor adds a bias in proportion to 1 / (rows per level). Halving a factor's levels doubles its
+part, so a combination of the whole fit and the halves' fits has none.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from retire._typing import Codes, Floats, Indices
+from retire.design.absorbed import AbsorbedDesign
+from retire.design.basis import CollinearColumns
+from retire.design.levels import Levels
+from retire.design.problem import Problem
+from retire.inference import absorbed
+from retire.solvers.solution import Solution, Stopping
+from retire.solvers.unpenalized import Fit, solve
+
+FEWEST_ROWS = 4  # of a level that is halved, since a half of one row says nothing of the slopes
+# The weight of a split is 1 in a balanced panel. Far larger ones trade the bias for noise.
+_USUAL_WEIGHT, _LARGEST_WEIGHT = 2, 4
+_LEFT_OVER = 0.25  # of the bias: more must not pass for a correction
+
+
+class TooShort(ValueError):
+    """Too few levels have enough rows to be halved."""
+
+
+class Undetermined(ValueError):
+    """A half does not determine the columns at the positions in its argument."""
+
+
+@dataclass(frozen=True)
+class Correction:
+    """`time` ranks the rows in use, and is None for their own order or once the data is removed."""
+
+    uncorrected: Floats
+    time: Indices | None
+    is_timed: bool
+
+
+@dataclass(frozen=True)
+class Part:
+    """Rows (None for all), and the weight of their fit in the corrected one."""
+
+    rows: Indices | None
+    weight: float
+
+
+def parts(problem: Problem, time: Indices | None) -> list[Part]:
+    """The whole sample, and then its halves."""
+    levels = problem.levels
+    assert levels is not None
+    splits = [_halves(levels, factor, time) for factor in range(len(levels.sizes))]
+    shares = [np.array([len(rows) for rows in split]) / sum(map(len, split)) for split in splits]
+    whole = _bias_scales(levels, problem.shares)
+    halved = [
+        share @ [_bias_scales(levels.subset(rows), problem.shares[rows]) for rows in split]
+        if split
+        else whole
+        for split, share in zip(splits, shares, strict=True)
+    ]
+    weights = _split_weights(whole, np.transpose(halved))
+    return [Part(None, 1 - weights.sum())] + [
+        Part(rows, weight * part)
+        for split, share, weight in zip(splits, shares, weights, strict=True)
+        for rows, part in zip(split, share, strict=True)
+        if weight
+    ]
+
+
+def _order(levels: Levels, factor: int, time: Indices | None) -> Indices:
+    """The rows by level and then in time. Ties go by another factor, whose levels so stay whole."""
+    keys: list[Codes | Indices] = [levels.codes[:, factor]]
+    if time is not None:
+        keys += [time, levels.codes[:, int(factor == 0 and len(levels.sizes) > 1)]]
+    elif factor > 0:
+        first = levels.codes[:, 0]
+        keys.append(np.unique(first, return_index=True)[1][first])
+    return np.lexsort(keys[::-1])
+
+
+def _halves(levels: Levels, factor: int, time: Indices | None) -> list[Indices]:
+    """Each level's earlier rows, and its later ones. What cannot be halved goes either way once."""
+    codes = levels.own_codes(factor)
+    counts, ranks = np.bincount(codes), np.empty(len(codes), dtype=np.intp)
+    ranks[_order(levels, factor, time)] = np.arange(len(codes))
+    ranks -= (np.cumsum(counts) - counts)[codes]
+    cut = np.where(counts >= FEWEST_ROWS, counts // 2, 0)
+    halves = []
+    for edge in [cut] if (2 * cut == counts).all() else [cut, counts - cut]:
+        is_early = ranks < edge[codes]
+        for rows in np.flatnonzero(is_early), np.flatnonzero(~is_early):
+            halves.append(rows[~levels.subset(rows).singletons()])
+    return [rows for rows in halves if len(rows)]
+
+
+def _bias_scales(levels: Levels, shares: Floats) -> Floats:
+    """For each factor, the mean of 1 / (rows per level), by what each level tells of the slopes."""
+    inverse = 1 / levels.sums(np.ones(len(shares)))
+    information = levels.sums(shares) * (1 - inverse)
+    return np.array([np.average(inverse[span], weights=information[span]) for span in levels.spans])
+
+
+def _split_weights(whole: Floats, halved: Floats) -> Floats:
+    """Weights on each split's departure from the whole fit. `halved` has a column per split.
+
+    Where two splits are too alike to tell their factors apart, the less biased factor's goes.
+    """
+    growth = halved / whole[:, None] - 1
+    ranked = np.argsort(-whole, kind="stable")
+    for count in range(len(whole), 0, -1):
+        used, weights = ranked[:count], np.zeros(len(whole))
+        weights[used] = np.linalg.lstsq(growth[np.ix_(used, used)], -np.ones(count), rcond=1e-9)[0]
+        is_calm = np.abs(weights).max() <= (_USUAL_WEIGHT if count > 1 else _LARGEST_WEIGHT)
+        if is_calm and whole @ np.abs(1 + growth @ weights) <= _LEFT_OVER * whole.sum():
+            return weights
+    raise TooShort
+
+
+def samples(
+    problem: Problem, design: AbsorbedDesign, plan: Sequence[Part]
+) -> Iterator[tuple[Part, Problem, AbsorbedDesign]]:
+    """One part's problem and design at a time, so that memory holds only one."""
+    for part in plan:
+        if part.rows is None:
+            yield part, problem, design
+            continue
+        half = problem.subset(part.rows)
+        try:
+            own = AbsorbedDesign(half)
+        except CollinearColumns as error:
+            raise Undetermined([group[-1] for group in error.groups]) from None
+        yield part, half, own
+
+
+def correct(
+    problem: Problem,
+    design: AbsorbedDesign,
+    fits: Sequence[Fit],
+    time: Indices | None,
+    stopping: Stopping,
+    cov_type: str | None,
+) -> tuple[list[Solution], list[Floats]]:
+    """The corrected fits, and given a `cov_type` the same combination of the parts' influences."""
+    slopes = np.zeros((len(fits), problem.p))
+    moves = [np.zeros((problem.n, problem.p), order="F") for _ in fits if cov_type]
+    solved: list[list[Solution]] = [[] for _ in fits]
+    for part, sample, own in samples(problem, design, parts(problem, time)):
+        to_whole = part.weight * np.linalg.solve(design.basis.transform, own.basis.transform).T
+        for k, fit in enumerate(fits):
+            if part.rows is not None:
+                start = own.coef(fit.solution.params)
+                fit = solve(held_at(sample, fit), own, "newton", stopping, start)
+            slopes[k] += part.weight * fit.solution.params
+            solved[k].append(replace(fit.solution, effects=None))
+            if cov_type:
+                rows = slice(None) if part.rows is None else part.rows
+                moves[k][rows] += absorbed.influences(own, fit, cov_type) @ to_whole
+    each = zip(fits, slopes, solved, strict=True)
+    return [_with_slopes(problem, *parts, stopping) for parts in each], moves
+
+
+def held_at(problem: Problem, fit: Fit) -> Problem:
+    """At the fit's level and gamma, so that all parts have one target."""
+    return replace(problem, loss=fit.loss, gamma=fit.solution.gamma)
+
+
+def _with_slopes(
+    problem: Problem, fit: Fit, slopes: Floats, solved: list[Solution], stopping: Stopping
+) -> Solution:
+    """The solution with these slopes, and the effects that suit them."""
+    plain = fit.solution
+    if plain.exact:
+        return plain
+    assert plain.effects is not None
+    rest = problem.resid(slopes, np.zeros(len(plain.effects)))
+    alone = replace(held_at(problem, fit), exog=np.empty((problem.n, 0)), rows=None, endog=rest)
+    design = AbsorbedDesign(alone)
+    last = solve(alone, design, "newton", stopping, design.coef(np.empty(0))).solution
+    solved = [*solved, last]
+    return replace(
+        plain,
+        params=slopes,
+        effects=last.effects,
+        clipping=last.clipping,
+        converged=all(each.converged for each in solved),
+        n_iter=sum(each.n_iter for each in solved),
+        kkt_residual=max(each.kkt_residual for each in solved),
+    )

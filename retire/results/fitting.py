@@ -1,0 +1,90 @@
+"""Unpenalised fits at one or more levels of tau, from the user's options to their results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from retire import checks, limits, options
+from retire._typing import Floats
+from retire.data.dataset import Dataset
+from retire.data.frames import numeric_array
+from retire.design.interface import Design
+from retire.design.problem import Problem
+from retire.inference.covariance import Estimate
+from retire.inference.half_panel import Correction
+from retire.results import diagnostics
+from retire.results.checked import checked_correction, checked_design, checked_estimate
+from retire.solvers import unpenalized
+from retire.solvers.solution import Solution
+
+_INFLUENCE_COPIES = 2
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The plain `fits`, and the `solutions` to report, which differ by their `corrections`."""
+
+    fits: list[unpenalized.Fit]
+    solutions: list[Solution]
+    corrections: list[Correction | None]
+    estimate: Estimate
+    design: Design
+    method: str
+    use_t: bool | None
+
+
+def fit_levels(
+    data: Dataset,
+    problem: Problem,
+    taus: Sequence[float],
+    method: Any = "newton",
+    cov_type: Any = None,
+    cov_kwds: Any = None,
+    start_params: Any = None,
+    maxiter: Any = None,
+    tol: Any = None,
+    use_t: Any = None,
+    bias_correction: Any = None,
+    time: Any = None,
+) -> Fitted:
+    options.method(method, data)
+    stopping = options.stopping(tol, maxiter, unpenalized.DEFAULT_TOL, unpenalized.METHODS[method])
+    use_t = None if use_t is None else checks.flag("use_t", use_t)
+    spec = options.covariance(cov_type, cov_kwds, data, problem)
+    corrects, ranks = options.bias_correction(bias_correction, time, data, problem)
+    if data.absorbed and taus[1:]:
+        size = _INFLUENCE_COPIES * len(taus) * problem.n * problem.p
+        subject = f"The joint covariance of {len(taus):,} taus with absorbed effects"
+        limits.check_memory(size, subject, "Fit fewer taus at a time.")
+    design = checked_design(problem, data, orthonormal=method == "sncd")
+    start = None if start_params is None else design.coef(_start(start_params, data))
+
+    fits = unpenalized.solve_levels(problem, design, taus, method, stopping, start)
+    solutions, corrected = [fit.solution for fit in fits], None
+    if corrects:
+        corrected = checked_correction(data, problem, design, fits, ranks, stopping, spec.cov_type)
+        solutions = corrected.solutions
+    for tau, solution in zip(taus, solutions, strict=True):
+        level = problem.at_level(tau)
+        diagnostics.check_convergence(level, [solution], f"The fit at tau={tau:g}")
+        diagnostics.check_clipping(level, [solution], spec.cov_type)
+    found = checked_estimate(data, design, fits, spec, corrected)
+    if bias_correction is None and data.absorbed:
+        diagnostics.check_incidental_bias(data, [f.loss.tau for f in fits if not f.solution.exact])
+    corrections = [
+        Correction(fit.solution.params, ranks, ranks is not None) if corrects else None
+        for fit in fits
+    ]
+    return Fitted(fits, solutions, corrections, found, design, method, use_t)
+
+
+def _start(start_params: Any, data: Dataset) -> Floats:
+    names = data.names
+    if hasattr(start_params, "loc") and set(start_params.index) == set(names):
+        start_params = start_params.loc[names]
+    start = numeric_array(start_params, "start_params")
+    if start.shape != (len(names),) or not np.isfinite(start).all():
+        raise ValueError(f"start_params must be {len(names)} finite numbers, one per column.")
+    return start
