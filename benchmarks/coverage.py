@@ -1,10 +1,11 @@
 """Coverage of 95% intervals, and the size and power of the slope test."""
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 
-from benchmarks import skewed, study
+from benchmarks import panels, skewed, study
 from benchmarks.harness import print_table
+from benchmarks.populations import expectile
 from retire import RetireModel
 from retire.datasets import make_sparse_regression
 
@@ -13,14 +14,7 @@ SLOPES = np.array([1.0, -1.0, 0.5, 0.0])
 CLUSTER_SIZE = 5
 N_BOOT = 199
 BATCH = 50  # draws per task
-
-
-def expectile(law, tau):
-    def imbalance(e):
-        excess = law.expect(lambda x: x - e, lb=e)
-        return tau * excess - (1 - tau) * (excess + e)
-
-    return optimize.brentq(imbalance, -10, 10)
+REPORTS = {**skewed.REPORTS, "panels": panels.report}
 
 
 def _sample(generator, n, law, clustered):
@@ -96,14 +90,14 @@ def _show(draws, rows, column, measures):
 
 def main():
     options = study.parser(__doc__)
-    options.add_argument("--only", choices=[*skewed.REPORTS, "intervals", "slopes", "debiased"])
+    options.add_argument("--only", choices=[*REPORTS, "intervals", "slopes", "debiased"])
     arguments = options.parse_args()
     sizes, noises = [200, 2000], list(LAWS)
 
     def count(full):
         return range(1 if arguments.quick else full)
 
-    for name, report in skewed.REPORTS.items():
+    for name, report in REPORTS.items():
         if arguments.only in (None, name):
             report(arguments)
     if arguments.only in (None, "intervals"):

@@ -1,10 +1,12 @@
 """Times contenders side by side, and measures how well each solved its own problem."""
 
+import multiprocessing
 import os
 import platform
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -60,6 +62,17 @@ def kkt_residual(exog, score, params, l1=0.0):
     violation = np.where(slopes == 0, np.abs(pull) - l1, np.abs(pull - l1 * np.sign(slopes)))
     worst = max(np.max(violation / centred.std(axis=0)), abs(score.mean()))
     return worst / np.sqrt(np.mean(score**2))
+
+
+def in_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_gib():
+    """The most memory that this process has held. It needs Linux."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 2**20
 
 
 def hardware():

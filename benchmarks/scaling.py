@@ -1,5 +1,6 @@
-"""Time and peak extra memory, as rows and columns grow."""
+"""Time and peak extra memory, as rows and columns grow: python -m benchmarks.scaling [part ...]"""
 
+import sys
 import time
 import tracemalloc
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import hardware, print_table
+from benchmarks.harness import hardware, in_new_process, peak_gib, print_table
 from retire import RetireModel
 from retire.datasets import make_sparse_regression
 
@@ -53,8 +54,34 @@ def wide_formulas():
         yield label, f"{built:.2f}", f"{time.perf_counter() - start:.2f}"
 
 
-def main():
-    print(hardware(), "\n")
+def _panel(n):
+    """Ten rows for each unit, in no order, and twenty periods."""
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame({"unit": generator.permutation(n) // 10})
+    data["period"] = generator.integers(20, size=n)
+    effect = generator.standard_normal(n // 10)[data.unit] + data.period / 10
+    data["x"], data["z"] = generator.standard_normal((2, n)) + [[0.5], [0]] * effect.to_numpy()
+    return data.assign(y=effect + data.x - data.z + generator.lognormal(size=n))
+
+
+def absorbed(n):
+    """Run in a process of its own, whose peak memory then counts the data too."""
+    data = _panel(n)
+    with threadpool_limits(1):
+        start = time.perf_counter()
+        model = RetireModel.from_formula("y ~ x + z | unit + period", data, tau=0.9)
+        fit = model.fit(bias_correction=False)
+        seconds = time.perf_counter() - start
+    assert fit.converged
+    return f"{n:,}", f"{n // 10:,}", f"{seconds:.3g}", fit.n_iter, f"{peak_gib():.2f}"
+
+
+def panels():
+    header = ["rows", "units", "seconds", "Newton steps", "peak GiB of the process"]
+    print_table(header, [in_new_process(absorbed, n) for n in (10**5, 10**6, 10**7)])
+
+
+def sizes():
     with threadpool_limits(1):
         rows = [row for n in (10**5, 10**6, 10**7) for row in measure(n, 19, TALL)]
         rows += measure(1000, 50_000, WIDE) + measure(20_000, 199, FOLDS)
@@ -70,6 +97,15 @@ def main():
         print_table(
             ["formula, 1,000 x 5,000", "model: seconds", "predict: seconds"], wide_formulas()
         )
+
+
+PARTS = {"sizes": sizes, "panels": panels}
+
+
+def main():
+    print(hardware(), "\n")
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
 
 
 if __name__ == "__main__":

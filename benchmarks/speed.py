@@ -9,7 +9,8 @@ from threadpoolctl import threadpool_limits
 
 import retire
 from benchmarks.harness import Unavailable, hardware, print_table, race
-from benchmarks.peers import ours, r, skglm, sklearn, statsmodels
+from benchmarks.peers import ours, pyfixest, r, skglm, sklearn, statsmodels
+from benchmarks.populations import flights
 from examples import jtpa, malnutrition
 
 LEVELS = (0.5, 0.8)
@@ -75,6 +76,12 @@ CASES = {
         "OLS",
         9,
     ),
+    "flights-effects": (
+        lambda: ("arr_delay ~ dep_delay + distance | tailnum + dest + month", flights()),
+        [partial(ours.formula_fit, tau=0.9), partial(pyfixest.feols, cluster="tailnum")],
+        "feols",
+        9,
+    ),
 }
 
 
@@ -82,14 +89,14 @@ def run_case(name):
     load, adapters, reference, rounds = CASES[name]
     print(f"### {name}\n")
     try:
-        exog, endog = load()
+        inputs = load()
     except OSError as error:
         print(f"Skipped: {error}\n")
         return
     contenders = []
     for adapter in adapters:
         try:
-            contenders.append(adapter(exog, endog))
+            contenders.append(adapter(*inputs))
         except Unavailable as error:
             print(f"Skipped: {error}.\n")
     found = race(contenders, rounds)
@@ -104,7 +111,8 @@ def main():
     names = parser.parse_args().cases or CASES
     if unknown := set(names) - set(CASES):
         parser.error(f"unknown cases: {', '.join(unknown)}")
-    warnings.filterwarnings("ignore", module="sklearn|statsmodels")  # the KKT column tells
+    warnings.filterwarnings("ignore", module="sklearn|statsmodels|pyfixest")  # the KKT column tells
+    warnings.simplefilter("ignore", retire.IncidentalBiasWarning)
     print(hardware(), "\n")
     with threadpool_limits(1):
         for name in names:

@@ -61,3 +61,20 @@ def scad(exog, endog, tau, alpha):
         lambda: RetireModel(endog, exog, tau).fit_regularized(alpha, standardize=False),
         lambda results: _penalized_kkt(exog, endog, results, standardize=False),
     )
+
+
+def formula_fit(formula, data, tau):
+    """From the frame to standard errors."""
+
+    def run():
+        results = RetireModel.from_formula(formula, data, tau=tau).fit()
+        return results, results.bse
+
+    def kkt(answer):
+        results = answer[0]
+        exog, params = results.model.exog, results.params.to_numpy()
+        if results.fixed_effects:
+            exog, params = np.column_stack([np.ones(len(exog)), exog]), np.r_[0, params]
+        return kkt_residual(exog, huber_score(results.resid.to_numpy(), tau, results.gamma), params)
+
+    return Contender(f"retire, tau {tau}", run, kkt)

@@ -5,7 +5,18 @@
 
 from libc.stdint cimport int32_t
 
+from retire._kernel cimport simd
+
 import numpy as np
+
+cdef enum:
+    AHEAD = 48  # rows: unsorted levels lie far apart in memory, and take that long to fetch
+
+
+cdef inline void expect(
+    const int32_t[:, ::1] codes, Py_ssize_t i, Py_ssize_t k, const double* by_level
+) noexcept nogil:
+    simd.prefetch(by_level + codes[min(i + AHEAD, codes.shape[0] - 1), k])
 
 
 def add_effects(const int32_t[:, ::1] codes, const double[::1] effects, double[::1] out):
@@ -16,6 +27,7 @@ def add_effects(const int32_t[:, ::1] codes, const double[::1] effects, double[:
         for i in range(codes.shape[0]):
             total = out[i]
             for k in range(codes.shape[1]):
+                expect(codes, i, k, &effects[0])
                 total += effects[codes[i, k]]
             out[i] = total
 
@@ -28,6 +40,7 @@ def add_sums(const int32_t[:, ::1] codes, const double[::1] values, double[::1] 
         for i in range(codes.shape[0]):
             value = values[i]
             for k in range(codes.shape[1]):
+                expect(codes, i, k, &out[0])
                 out[codes[i, k]] += value
 
 
@@ -50,6 +63,7 @@ def balanced_product(
         for i in range(n):
             value = fitted[i]
             for k in range(count):
+                expect(codes, i, k, &effects[0])
                 if k != main:
                     value += effects[codes[i, k]]
             fitted[i] = value
@@ -57,6 +71,7 @@ def balanced_product(
         for i in range(inverse.shape[0]):
             effects[first + i] *= inverse[i]
         for i in range(n):
+            expect(codes, i, main, &effects[0])
             value = fitted[i] = weights[i] * (fitted[i] + effects[codes[i, main]])
             for k in range(count):
                 if k != main:

@@ -30,6 +30,12 @@
 #define RT_LOOP RT_LINKAGE
 #endif
 
+#if defined(__GNUC__)
+#define RT_PREFETCH(address) __builtin_prefetch(address)
+#else
+#define RT_PREFETCH(address) ((void)0)
+#endif
+
 typedef const double *rt_in;
 
 /* sum(x * y) */

@@ -17,3 +17,4 @@ cdef extern from "simd.h" nogil:
     void accumulate_4 "rt_accumulate_4"(Py_ssize_t n, rt_in* x, rt_in a, double* out)
     void rotate "rt_rotate"(Py_ssize_t n, double* column, double* x, double c, double s)
     void rotate_back "rt_rotate_back"(Py_ssize_t n, double* column, double* x, double c, double s)
+    void prefetch "RT_PREFETCH"(const void* address)

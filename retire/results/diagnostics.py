@@ -18,7 +18,7 @@ _MAX_LOOSE_BIAS = 3.0  # the same, for a bias that too few rows make up to act o
 _MANY_OUTLIERS = 0.03  # of the rows
 _REMOTE = 100  # the ratio across a gap in the responses that sets a group apart
 # Of |2 tau - 1| levels / sqrt(rows), with which the bias in standard errors grows. In the panels of
-# docs/panels.md, this value means about a third of one.
+# docs/coverage.md, this value means about 0.4 of one.
 _MAX_INCIDENTAL = 1.0
 
 
