@@ -5,6 +5,7 @@ import os
 import platform
 import statistics
 import time
+import weakref
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from retire.report.markup import as_markdown
 
 OUTPUT = Path("build/benchmarks")
 SLOW, VERY_SLOW = 3.0, 10.0  # seconds; such contenders are timed three times, or once
+_SPREADS = {}  # by the matrix that they belong to
 
 
 class Unavailable(Exception):
@@ -55,12 +57,38 @@ def huber_score(resid, tau=0.5, gamma=np.inf):
     return np.abs(tau - (resid < 0)) * resid.clip(-gamma, gamma)
 
 
+def centred_pull(exog, score):
+    return ((score - score.mean()) @ exog)[1:] / len(score)
+
+
+def spreads(exog):
+    """The slopes' standard deviations, and 1 for a constant column."""
+    if id(exog) not in _SPREADS:
+        shares = np.full(exog.shape[0], 1 / exog.shape[0])
+        variance = shares @ (exog * exog) - (shares @ exog) ** 2
+        _SPREADS[id(exog)] = np.sqrt(np.where(variance > 0, variance, 1))[1:]
+        weakref.finalize(exog, _SPREADS.pop, id(exog))
+    return _SPREADS[id(exog)]
+
+
+def group_kkt(exog, score, params, level, size, whiten):
+    """The same for a group lasso on runs of `size` slopes, each orthonormalised if `whiten`."""
+    pull, slopes = centred_pull(exog, score).reshape(-1, size, 1), params[1:].reshape(-1, size, 1)
+    if whiten:
+        blocks = (exog[:, 1:] - exog[:, 1:].mean(axis=0)).T.reshape(len(pull), size, -1)
+        roots = np.linalg.cholesky(blocks @ blocks.swapaxes(1, 2) / len(score))
+        pull, slopes = np.linalg.solve(roots, pull), roots.swapaxes(1, 2) @ slopes
+    norms = np.linalg.norm(slopes, axis=1, keepdims=True)
+    net = np.linalg.norm(pull - level * slopes / np.where(norms > 0, norms, 1), axis=1)
+    worst = max(np.max(net - level * (norms[:, 0] == 0)), abs(score.mean()))
+    return worst / np.sqrt(np.mean(score**2))
+
+
 def kkt_residual(exog, score, params, l1=0.0):
     """retire's definition for any loss's scores. The first column is the constant."""
-    centred = exog[:, 1:] - exog[:, 1:].mean(axis=0)
-    pull, slopes = score @ centred / len(score), params[1:]
+    pull, slopes = centred_pull(exog, score), params[1:]
     violation = np.where(slopes == 0, np.abs(pull) - l1, np.abs(pull - l1 * np.sign(slopes)))
-    worst = max(np.max(violation / centred.std(axis=0)), abs(score.mean()))
+    worst = max(np.max(violation / spreads(exog)), abs(score.mean()))
     return worst / np.sqrt(np.mean(score**2))
 
 

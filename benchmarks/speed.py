@@ -5,11 +5,12 @@ import warnings
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import retire
 from benchmarks.harness import Unavailable, hardware, print_table, race
-from benchmarks.peers import ours, pyfixest, r, skglm, sklearn, statsmodels
+from benchmarks.peers import groups, ours, pyfixest, r, skglm, sklearn, statsmodels
 from benchmarks.populations import flights
 from examples import jtpa, malnutrition
 
@@ -19,6 +20,15 @@ LEVELS = (0.5, 0.8)
 def _simulated(n, d):
     exog, endog, _ = retire.datasets.make_sparse_regression(n, d, noise="t", random_state=0)
     return np.ascontiguousarray(exog), endog
+
+
+def _sparse(noise):
+    """20,000 x 100,000 with 0.1% non-zeros, of whose columns 200 matter."""
+    generator, n, d = np.random.default_rng(0), 20_000, 100_000
+    places = generator.integers(n, size=n * d // 1000), generator.integers(d, size=n * d // 1000)
+    slopes = sparse.csc_array((generator.standard_normal(len(places[0])), places), (n, d))
+    endog = slopes[:, :200] @ generator.choice([-3, 3], 200) + noise * generator.standard_t(2.1, n)
+    return sparse.hstack([np.ones((n, 1)), slopes], format="csr"), endog
 
 
 def _arrays(formula, data):
@@ -57,6 +67,24 @@ CASES = {
         15,
     ),
     "path-1000x5000": (lambda: _simulated(1000, 5000), _OUR_PATHS + _PEER_PATHS, "glmnet", 9),
+    **{
+        f"sparse-noise-{noise}": (
+            partial(_sparse, noise),
+            [*(partial(ours.whole_path, tau=tau) for tau in LEVELS), r.glmnet_path],
+            "glmnet",
+            3,
+        )
+        for noise in (0.1, 1)
+    },
+    "groups-1000x5000": (
+        lambda: _simulated(1000, 5000),
+        [
+            *(partial(ours.group_path, tau=tau, size=5) for tau in LEVELS),
+            *(partial(peer, size=5) for peer in (groups.skglm, groups.adelie)),
+        ],
+        "skglm",
+        3,
+    ),
     "cv-400x500": (
         lambda: _simulated(400, 500),
         [*_OUR_CV, r.glmnet_cv, sklearn.cv],

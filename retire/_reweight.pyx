@@ -5,8 +5,8 @@ would otherwise spend a third of their time on the GIL.
 """
 
 cimport cython
-from libc.math cimport fabs
-from libc.string cimport memcmp, memcpy
+from libc.math cimport hypot
+from libc.string cimport memcmp, memcpy, memset
 
 from retire._solver cimport Solver, Verdict
 
@@ -34,6 +34,10 @@ cdef inline double slope(int kind, double a, double level, double size) noexcept
     return level
 
 
+cdef inline Py_ssize_t group_of(Solver solver, Py_ssize_t j) noexcept nogil:
+    return j if solver.point.groups is None else solver.point.groups.labels[j]
+
+
 @cython.final
 cdef class Reweighter:
     """Each step has its own solver: its solution lies nearer to that step's at the last alpha than
@@ -56,7 +60,7 @@ cdef class Reweighter:
     Attributes
     ----------
     n_nonzero : int
-        The number of terms in the last fit's first step.
+        The non-zero coefficients of the last fit's first step, or the groups of a group lasso.
     doubtful : Solver or None
         The last fit's last step, if its KKT residual may not prove that it is near the optimum.
     """
@@ -68,7 +72,7 @@ cdef class Reweighter:
     cdef bint has_second_stage, in_doubt
     cdef Py_ssize_t n_steps, warm_steps, p, maxiter
     cdef const double[::1] l1_weights, l2_weights, unit, barred
-    cdef double[::1] l1
+    cdef double[::1] l1, sizes
     cdef readonly Py_ssize_t n_nonzero
 
     def __init__(
@@ -83,7 +87,7 @@ cdef class Reweighter:
         self.unit, self.barred = unit, barred
         self.offset, self.first_gamma, self.p = offset, first_gamma, first_step.point.p
         self.gamma_tol, self.maxiter, self.has_second_stage = gamma_tol, maxiter, has_second_stage
-        self.l1 = np.empty(self.p)
+        self.l1, self.sizes = np.empty((2, self.p))
 
     @property
     def doubtful(self):
@@ -145,16 +149,30 @@ cdef class Reweighter:
         (<Solver>self.solver(last)).assess_clipping(&verdict.clipping)
         self.in_doubt = (<Solver>self.solver(last)).may_hide_descent()
         self.warm_steps, self.n_nonzero = last + 1, 0
+        if self.n_steps == 1:
+            self.measure(<Solver>self.solver(0))
         for j in range(self.p):
-            self.n_nonzero += params[j] != 0
+            self.n_nonzero += (self.sizes[j] if self.n_steps == 1 else params[j]) != 0
         return 0
+
+    cdef void measure(self, Solver solver) noexcept nogil:
+        """Set `sizes` to the norm of each group or single coefficient, as the penalty sees it."""
+        cdef Py_ssize_t j
+        memset(&self.sizes[0], 0, self.p * sizeof(double))
+        for j in range(self.p):
+            if solver.point.coef[j] != 0:
+                self.sizes[group_of(solver, j)] = hypot(
+                    self.sizes[group_of(solver, j)], solver.point.coef[j] * self.unit[j]
+                )
 
     cdef bint reweigh(self, double alpha, Solver previous, bint is_first) noexcept nogil:
         """Set the next step's l1 weights, and return whether that step has anything new."""
         cdef Py_ssize_t j
         cdef double size
+        if not is_first:
+            self.measure(previous)
         for j in range(self.p):
-            size = 0 if is_first else fabs(previous.point.coef[j]) * self.unit[j]
+            size = 0 if is_first else self.sizes[group_of(previous, j)]
             self.l1[j] = self.barred[j] + self.unit[j] * slope(
                 self.kind, self.concavity, alpha * self.l1_weights[j], size
             )

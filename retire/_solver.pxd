@@ -1,6 +1,6 @@
 cimport cython
 
-from retire._kernel.conjugate cimport ConjugateNewton
+from retire._kernel.conjugate cimport ConjugateStep
 from retire._kernel.iterate cimport Iterate
 from retire._kernel.newton cimport ActiveSetNewton
 from retire._kernel.policy cimport GammaPolicy
@@ -22,11 +22,11 @@ cdef class Solver:
     cdef Iterate point
     cdef Screen screen
     cdef ActiveSetNewton newton
-    cdef ConjugateNewton conjugate
+    cdef ConjugateStep conjugate
     cdef GammaRule rule
     cdef GammaPolicy policy
     cdef double tol, last_target, worst, last_start, drift, pivot
-    cdef bint target_is_current, has_solved
+    cdef bint target_is_current, has_solved, is_conjugate, has_peeked
     cdef Py_ssize_t sweeps_per_newton, maxiter, polishes
     cdef readonly Py_ssize_t n_iter
     cdef readonly bint converged, collapsed, exact
@@ -42,6 +42,7 @@ cdef class Solver:
     cdef double spread(self) noexcept nogil
     cdef bint is_exact(self) noexcept nogil
     cdef bint needs_polish(self) noexcept nogil
+    cdef int solve_packed(self) except -1
     cdef int descend(self) except -1 nogil
     cdef void extrapolate_gamma(self) noexcept nogil
     cdef double target(self) noexcept nogil

@@ -21,6 +21,7 @@ class Solver:
         rule: GammaRule | None,
         resolution: float,
         sweeps_per_newton: int = 0,
+        groups: Indices | None = None,
     ) -> None: ...
     @property
     def gamma(self) -> float: ...

@@ -12,7 +12,7 @@ from libc.string cimport memcpy
 
 from retire._kernel cimport simd
 from retire._kernel.columns cimport Columns
-from retire._kernel.conjugate cimport ConjugateNewton
+from retire._kernel.conjugate cimport ConjugateStep
 from retire._kernel.iterate cimport Iterate
 from retire._kernel.newton cimport ActiveSetNewton
 from retire._kernel.policy cimport GammaPolicy
@@ -30,7 +30,8 @@ cdef int STEPS_BETWEEN_RESETS = 50  # of the residuals, which collect each step'
 cdef double MAX_DRIFT = 100  # the rounding that residuals may carry, over that of fresh ones
 cdef double ROW_PASSES = 20  # the work of a step besides its columns, in columns
 cdef double STEADY = 0.7  # the least ratio of one gamma to the last that is worth repeating
-cdef Py_ssize_t ALWAYS_FACTORED = 500  # columns; past that and 1.25 n, conjugate gradients win
+cdef Py_ssize_t ALWAYS_FACTORED = 500  # columns; past that and 1.25 times their entries, factors lose
+cdef int STEPS_BEFORE_PEEK = 12  # at the other columns: one found at the end costs all steps again
 # Past either bound, a small KKT residual no longer implies a nearly optimal fit.
 cdef double WEAK_CURVATURE = 1e-7
 cdef double LOOSE_SHARE = 0.01  # of a zero coefficient's l1 weight
@@ -50,20 +51,22 @@ cdef class Solver:
         The rounding error of the response before it was centred.
     sweeps_per_newton : int
         SNCD sweeps between two Newton steps. With 0, sweeps are only the fallback.
+    groups : (p,) array or None
+        Each column's group, from 0. Its l1 weights must be all zero or all positive, and finite.
     """
 
     def __init__(
         self, Columns columns, response, weights, int kind, double tau, double gamma,
-        GammaRule rule, double resolution, Py_ssize_t sweeps_per_newton=0,
+        GammaRule rule, double resolution, Py_ssize_t sweeps_per_newton=0, groups=None,
     ):
         if not len(response) == len(weights) == columns.n:
             raise ValueError("response and weights need one value per row")
-        self.point = Iterate(columns, response, weights, kind, tau, gamma)
+        self.point = Iterate(columns, response, weights, kind, tau, gamma, groups)
         self.screen = Screen(self.point)
-        max_factored = min(columns.p, max(5 * columns.n // 4, ALWAYS_FACTORED))
-        self.newton = ActiveSetNewton(self.point, max_factored)
+        max_factored = min(columns.p, max(int(1.25 * columns.entries), ALWAYS_FACTORED))
+        self.newton = ActiveSetNewton(self.point, max_factored if groups is None else 0)
         if self.newton.max_size < columns.p:
-            self.conjugate = ConjugateNewton(self.point)
+            self.conjugate = ConjugateStep(self.point)
         self.rule, self.sweeps_per_newton = rule, sweeps_per_newton
         self.policy = GammaPolicy(
             None if rule is None else rule.floor, columns.p, resolution,
@@ -105,7 +108,7 @@ cdef class Solver:
         root mean square, and their ridge weights."""
         cdef Py_ssize_t j
         columns = [
-            j for j in range(self.point.p) if self.point.coef[j] != 0 or self.point.violation(j) > 0
+            j for j in range(self.point.p) if self.point.is_active(j) or self.point.violation(j) > 0
         ]
         pulls = np.array([self.point.net_pull(j) for j in columns]) / self.point.score_rms
         return np.array(columns, dtype=np.intp), pulls, np.asarray(self.point.l2)[columns]
@@ -133,9 +136,10 @@ cdef class Solver:
         cdef Py_ssize_t j
         self.point.loss.gamma, self.last_start, self.has_solved = gamma, 0, False
         self.point.n_working = 0
+        memcpy(&self.point.coef[0], coef, self.point.p * sizeof(double))
+        self.point.update_groups()
         for j in range(self.point.p):
-            self.point.coef[j] = coef[j]
-            if coef[j] != 0:
+            if self.point.is_active(j):
                 self.point.working[self.point.n_working] = j
                 self.point.n_working += 1
         self.point.reset_resid()
@@ -153,6 +157,10 @@ cdef class Solver:
         self.converged = self.collapsed = self.exact = self.target_is_current = False
         self.newton.last_length = 0.5  # the first step admits no newcomer
         self.policy.start(tol, gamma_tol)
+        self.is_conjugate = self.has_peeked = False
+        if self.conjugate is not None:
+            self.conjugate.begin()
+        self.point.update_groups()
         self.screen.choose()
         self.extrapolate_gamma()
         while not self.run():
@@ -164,7 +172,7 @@ cdef class Solver:
         """Iterate for a short while, and return whether the end is reached."""
         cdef double work = 0
         while work < WORK_BETWEEN_SIGNALS:
-            work += self.point.n * (self.point.n_working + ROW_PASSES)
+            work += self.point.columns.entries * self.point.n_working + self.point.n * ROW_PASSES
             self.measure()
             if self.worst > self.threshold() or self.needs_polish():
                 if self.n_iter >= self.maxiter:
@@ -178,9 +186,17 @@ cdef class Solver:
     cdef void measure(self) noexcept nogil:
         cdef Py_ssize_t a
         self.point.update_score()
-        self.point.columns.correlate(
-            &self.point.working[0], self.point.n_working, &self.point.score[0], &self.point.pull[0]
-        )
+        if self.is_conjugate and self.conjugate.steps and not self.conjugate.is_due_for_newcomers():
+            self.worst = self.conjugate.measure()
+            if self.worst > self.threshold() and self.n_iter < self.maxiter:
+                return
+        if self.is_conjugate:
+            self.conjugate.is_aimed = False
+            if self.conjugate.steps >= STEPS_BEFORE_PEEK and not self.has_peeked:
+                self.has_peeked = True
+                if self.screen.scan() > 0:
+                    self.screen.choose()
+        self.point.update_pulls(&self.point.working[0], self.point.n_working)
         self.worst = 0
         for a in range(self.point.n_working):
             self.worst = max(self.worst, self.point.violation(self.point.working[a]))
@@ -207,6 +223,31 @@ cdef class Solver:
         self.polishes += 1
         return self.polishes <= MAX_POLISHES and self.n_iter < self.maxiter
 
+    cdef int solve_packed(self) except -1:
+        """Solve the working set's problem on a compact copy of its columns."""
+        point = self.point
+        columns, order = point.columns.packed(np.asarray(point.working[:point.n_working]))
+        cdef Solver inner = Solver(
+            columns, point.response, point.weights, point.loss.kind, point.loss.tau,
+            point.loss.gamma, self.rule, self.policy.resolution,
+        )
+        coef, origin = np.asarray(point.coef), np.asarray(self.conjugate.origin)
+        inner.start_at(coef[order], point.loss.gamma)
+        np.asarray(inner.point.pull)[:] = np.asarray(point.pull)[order]
+        inner.policy.search.usual_slope = self.policy.search.usual_slope
+        if inner.conjugate is not None:
+            np.asarray(inner.conjugate.origin)[:] = origin[order]
+        origin[:] = coef
+        inner.solve(
+            np.asarray(point.l1)[order], np.asarray(point.l2)[order], self.tol,
+            self.policy.gamma_tol, self.maxiter - self.n_iter + 1,
+        )
+        coef[order], point.loss.gamma = inner.point.coef, inner.point.loss.gamma
+        point.resid[:] = inner.point.resid
+        self.policy.search.usual_slope = inner.policy.search.usual_slope
+        self.n_iter += max(inner.n_iter - 1, 0)
+        return 0
+
     cdef int descend(self) except -1 nogil:
         cdef Py_ssize_t a, active = 0
         cdef double length = 0
@@ -215,16 +256,22 @@ cdef class Solver:
         self.target_is_current = False
         for a in range(self.point.n_working):
             active += self.point.coef[self.point.working[a]] != 0
-        if self.conjugate is not None and active >= self.newton.max_size:
-            sweep(self.point)
-            self.conjugate.step()
+        self.is_conjugate |= self.conjugate is not None and active >= self.newton.max_size
+        if self.is_conjugate and self.point.columns.is_scattered:
+            with gil:
+                return self.solve_packed()
+        if self.is_conjugate:
+            length = self.conjugate.step(self.threshold())
         elif self.n_iter % (self.sweeps_per_newton + 1) != 0 and self.polishes == 0:
             sweep(self.point)
         else:
             length = self.newton.step(self.threshold())
             if length == 0:
                 sweep(self.point)
-        if self.policy.guesses_after(length):
+        if self.is_conjugate and self.conjugate.preconditioner.factor.size == 0:
+            if self.policy.tracks():
+                self.point.loss.gamma = self.policy.track(self.point.loss.gamma, self.target())
+        elif self.policy.guesses_after(length):
             self.point.loss.gamma = self.policy.guess(
                 self.point.loss.gamma, self.target(), self.rounding()
             )
@@ -274,8 +321,10 @@ cdef class Solver:
         return False
 
     cdef void finish(self, double worst, bint converged) noexcept nogil:
-        if self.n_iter > 0:  # else the factor may be of another point, or empty
-            self.pivot = self.newton.hessian.smallest_pivot()
+        if self.is_conjugate:
+            self.pivot = self.conjugate.preconditioner.smallest_pivot()
+        elif self.n_iter > 0:  # else the factor may be of another point, or empty
+            self.pivot = self.newton.hessian.factor.smallest_pivot()
         self.exact = converged and self.is_exact()
         self.kkt_residual = 0 if self.exact or worst == 0 else worst / self.point.score_rms
         self.collapsed = self.policy.has_collapsed(
@@ -301,7 +350,7 @@ cdef class Solver:
         if self.exact or not self.converged:
             return False
         for j in range(self.point.p):
-            if self.point.coef[j] == 0 and self.point.l2[j] < WEAK_CURVATURE:
+            if not self.point.is_active(j) and self.point.l2[j] < WEAK_CURVATURE:
                 if self.point.violation(j) > LOOSE_SHARE * self.point.l1[j]:
                     return True
         return self.pivot < WEAK_CURVATURE

@@ -1,8 +1,8 @@
 """The keyword options that several of the model's methods share, for type checkers and editors."""
 
 import sys
-from collections.abc import Mapping
-from typing import Any, TypedDict
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal, TypedDict
 
 from numpy.typing import ArrayLike
 
@@ -35,6 +35,7 @@ class PenaltyOptions(TypedDict, total=False):
     irw_steps: int
     L1_wt: float
     penalty_weights: PerColumn | None
+    penalty_groups: Literal["terms"] | Mapping[Hashable, Hashable] | ArrayLike | None
     standardize: bool
     maxiter: int | None
     tol: float | None

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NoReturn, cast, get_args
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 from statsmodels.base.data import ModelData
 from statsmodels.base.model import Model
 
@@ -27,6 +28,7 @@ from retire._typing import (
 from retire.data import arrays
 from retire.data.dataset import Dataset
 from retire.data.formula import build, inputs
+from retire.data.frames import numeric_matrix
 from retire.data.statsmodels_data import model_data, read_only
 from retire.data.types import Factors, Frame, PerColumn, PerRow, Seed
 from retire.design.problem import Problem
@@ -76,7 +78,7 @@ class RetireModel(Restorable, Model, tag="model"):
     ----------
     endog : array_like of shape (n,)
         The response.
-    exog : array_like of shape (n, p)
+    exog : array_like or scipy sparse matrix of shape (n, p)
         The regressors. No constant is added.
     tau : float, default 0.5
         The expectile level, in (0, 1). At 0.5 this is Huber regression.
@@ -149,6 +151,7 @@ class RetireModel(Restorable, Model, tag="model"):
         eval_env: Any = None,
         *,
         collinear: Collinear = "raise",
+        sparse: bool = False,
     ) -> "RetireModel":
         """Make a model from a formula. This is also ``smf.retire``.
 
@@ -171,6 +174,8 @@ class RetireModel(Restorable, Model, tag="model"):
             What to do with rows that have missing values.
         eval_env : int or mapping, optional
             Where to find names that are not columns. By default, in the caller.
+        sparse : bool, default False
+            Build a sparse design, as suits factors with many levels.
 
         Returns
         -------
@@ -178,7 +183,9 @@ class RetireModel(Restorable, Model, tag="model"):
         """
         checked_loss, rule = _settings(tau, gamma, loss, missing, collinear)
         scope = inputs.caller_namespace(eval_env)
-        dataset = build.from_formula(formula, data, subset, drop_cols, weights, missing, scope)
+        dataset = build.from_formula(
+            formula, data, subset, drop_cols, weights, missing, scope, checks.flag("sparse", sparse)
+        )
         return cls._of(_finished(dataset, checked_loss, hasconst, collinear), checked_loss, rule)
 
     @classmethod
@@ -208,7 +215,7 @@ class RetireModel(Restorable, Model, tag="model"):
         return read_only(self._dataset.endog) if self._dataset.has_rows else None
 
     @property
-    def exog(self) -> Floats | None:
+    def exog(self) -> Floats | csr_array | None:
         """The design matrix, read-only. None once the data is removed."""
         return read_only(self._dataset.exog) if self._dataset.has_rows else None
 
@@ -298,7 +305,7 @@ class RetireModel(Restorable, Model, tag="model"):
 
         That leaves out any absorbed effects, which a result's ``predict`` adds.
         """
-        matrix = self.problem().exog if exog is None else np.asarray(exog, dtype=float)
+        matrix = self.problem().exog if exog is None else numeric_matrix(exog, "exog")
         return matrix @ np.asarray(params, dtype=float)
 
     def get_distribution(self, *args: object, **kwargs: object) -> NoReturn:
@@ -437,6 +444,11 @@ class RetireModel(Restorable, Model, tag="model"):
             The share of alpha that goes to ``penalty``. The rest goes to a ridge.
         penalty_weights : array_like of shape (p,) or mapping, optional
             Factors on alpha, by column or by term name. 0 leaves a term unpenalised.
+        penalty_groups : "terms", array_like of shape (p,) or mapping, optional
+            Columns to select together: each formula term's, or those with the same label. A mapping
+            labels terms or columns by name, and leaves the others alone. A group of k columns pays
+            for its norm at ``alpha * sqrt(k)``. That norm is the standard deviation of its fitted
+            part, or with ``standardize=False`` the length of its coefficients.
         standardize : bool, default True
             Penalise the coefficients of columns scaled to unit standard deviation. ``params`` are
             in the original units either way.
@@ -454,6 +466,7 @@ class RetireModel(Restorable, Model, tag="model"):
         if isinstance(alpha, Mapping) or np.ndim(cast(Any, alpha)) > 0:
             levels, level = options.per_column("alpha", alpha, self._dataset, None), 1.0
             penalty = replace(penalty, weights=penalty.weights * levels)
+            options.check_groups("alpha", penalty, self._dataset)
         else:
             levels, level = None, checks.number("alpha", alpha, 0, closed=True)
         problem = self.problem()

@@ -5,6 +5,7 @@ import numbers
 import operator
 import sys
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from retire._typing import Floats, Indices
 from retire.data.dataset import Dataset
 from retire.data.frames import from_polars, numeric_array
 from retire.data.labels import Labels
+from retire.design.matrices import is_sparse
 from retire.design.problem import Problem
 from retire.inference import absorbed
 from retire.inference.bootstrap import Multipliers
@@ -30,6 +32,7 @@ PENALTY_OPTIONS = {
     "irw_steps": 3,
     "L1_wt": 1.0,
     "penalty_weights": None,
+    "penalty_groups": None,
     "standardize": True,
     "maxiter": None,
     "tol": None,
@@ -54,6 +57,8 @@ def stopping(tol: Any, maxiter: Any, default_tol: float, default_maxiter: int) -
 def method(name: Any, data: Dataset) -> None:
     if checks.choice("method", name, unpenalized.METHODS) != "newton" and data.absorbed:
         raise ValueError(f"method={name!r} does not take absorbed effects. Use method='newton'.")
+    if name == "sncd" and is_sparse(data.exog):
+        raise ValueError("method='sncd' does not take a sparse design. Use method='newton'.")
 
 
 def bias_correction(
@@ -98,9 +103,61 @@ def penalty(where: str, given: Mapping[str, Any], data: Dataset) -> tuple[Penalt
         weights=per_column("penalty_weights", {} if weights is None else weights, data, 1.0),
         standardize=checks.flag("standardize", chosen["standardize"]),
     )
+    if chosen["penalty_groups"] is not None:
+        codes, names = _penalty_groups(chosen["penalty_groups"], data)
+        record = replace(record, groups=codes, group_names=tuple(names))
+        check_groups("penalty_weights", record, data)
     return record, stopping(
         chosen["tol"], chosen["maxiter"], path.DEFAULT_TOL, path.DEFAULT_MAXITER
     )
+
+
+def _penalty_groups(given: Any, data: Dataset) -> tuple[Indices, list[Hashable]]:
+    """Each column's position among the groups' names."""
+    labels: list[Any] = list(data.names)
+    if isinstance(given, str):
+        checks.choice("penalty_groups (if not a label for each column)", given, ("terms",))
+        if data.encoder.formula_encoder is None:
+            raise ValueError("penalty_groups='terms' needs a formula. Give each column a label.")
+        given = {term: term for term in data.encoder.term_columns()}
+    if isinstance(given, Mapping | pd.Series):
+        for columns, label in _by_term("penalty_groups", given, data):
+            for j in columns:
+                labels[j] = label
+    else:
+        labels = list(given) if np.iterable(given) else [given]
+    if len(labels) != len(data.names) or not all(isinstance(each, Hashable) for each in labels):
+        raise ValueError(
+            f"penalty_groups needs {len(data.names)} labels, one per column with the constant "
+            f"included, but has {len(labels)} entries. A mapping by term name works too."
+        )
+    codes, names = pd.factorize(pd.Series(labels, dtype=object))
+    if (codes < 0).any():
+        absent = checks.listing(data.names[j] for j in np.flatnonzero(codes < 0))
+        raise ValueError(f"penalty_groups has no label for {absent}. Give one for every column.")
+    return codes.astype(np.intp), [n.item() if isinstance(n, np.generic) else n for n in names]
+
+
+def check_groups(argument: str, penalty: Penalty, data: Dataset) -> None:
+    if penalty.groups is None:
+        return
+    slopes = np.flatnonzero(np.arange(len(data.names)) != data.constant)
+    codes, weights = penalty.groups[slopes], penalty.weights[slopes]
+    shared = np.zeros(len(penalty.group_names))
+    shared[codes] = weights
+    if len(uneven := np.unique(codes[shared[codes] != weights])):
+        raise ValueError(
+            f"{argument} differs within the group "
+            f"{checks.listing(penalty.group_names[k] for k in uneven)}. Give it one value, "
+            "or split it."
+        )
+
+
+def _by_term(argument: str, values: Any, data: Dataset) -> list[tuple[list[int], Any]]:
+    """Each entry's columns and value. A single column's comes after that of its term, and wins."""
+    keys, entries = [key for key, _ in values.items()], [entry for _, entry in values.items()]
+    pairs = zip(term_positions(argument, keys, data) if keys else [], entries, strict=True)
+    return sorted(pairs, key=lambda pair: -len(pair[0]))
 
 
 def term_positions(argument: str, terms: Any, data: Dataset) -> list[list[int]]:
@@ -133,12 +190,8 @@ def per_column(argument: str, values: Any, data: Dataset, default: float | None)
     p = len(data.names)
     if isinstance(values, Mapping | pd.Series):
         result = np.full(p, np.nan if default is None else default)
-        if len(values):
-            keys, amounts = zip(*values.items(), strict=True)
-            pairs = zip(term_positions(argument, keys, data), amounts, strict=True)
-            # A single column's entry wins over that of the term that contains it.
-            for columns, amount in sorted(pairs, key=lambda pair: -len(pair[0])):
-                result[columns] = checks.number(argument, amount, 0, closed=True)
+        for columns, amount in _by_term(argument, values, data):
+            result[columns] = checks.number(argument, amount, 0, closed=True)
         if np.isnan(result).any():
             absent = checks.listing(data.names[j] for j in np.flatnonzero(np.isnan(result)))
             raise ValueError(f"{argument} has no value for {absent}. Give one for every column.")

@@ -1,10 +1,11 @@
 """Penalties and their options. Their derivatives run in `_reweight.pyx`."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import get_args
 
 from retire import checks
-from retire._typing import Floats, PenaltyName
+from retire._typing import Floats, Indices, PenaltyName
 
 # The kernel knows each by its position.
 PENALTIES = get_args(PenaltyName)
@@ -25,7 +26,10 @@ def check_concavity(penalty: str, concavity: float | None) -> float | None:
 
 @dataclass(frozen=True)
 class Penalty:
-    """Everything about a penalty but alpha. `weights` has one entry per column."""
+    """Everything about a penalty but alpha. `weights` and any `groups` have one per column.
+
+    `groups` are positions among `group_names`.
+    """
 
     name: str
     concavity: float | None
@@ -33,6 +37,8 @@ class Penalty:
     l1_share: float
     weights: Floats
     standardize: bool
+    groups: Indices | None = None
+    group_names: tuple[Hashable, ...] = ()
 
     @property
     def n_steps(self) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from retire import checks, limits
 
@@ -51,12 +52,24 @@ def expectile_scorer(tau: float = 0.5) -> Callable[..., float]:
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def _model(self, X: Any, y: Any, sample_weight: Any, min_rows: int) -> RetireModel:
         X, y = validate_data(
-            self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=min_rows
+            self,
+            X,
+            y,
+            accept_sparse="csr",
+            dtype=np.float64,
+            y_numeric=True,
+            ensure_min_samples=min_rows,
         )
         if checks.flag("fit_intercept", self.fit_intercept):
-            X = np.column_stack([np.ones(len(X)), X])
+            parts = [np.ones((len(y), 1)), X]
+            X = sparse.hstack(parts) if sparse.issparse(X) else np.hstack(parts)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         if weights is not None and weights.ndim == 0:
             weights = np.full(len(y), weights)
@@ -69,31 +82,36 @@ class _Regressor(RegressorMixin, BaseEstimator):
         chosen = {name: getattr(self, renamed.get(name, name)) for name in PENALTY_OPTIONS}
         checks.number("l1_ratio", self.l1_ratio, 0, 1, closed=True)
         checks.count("max_iter", self.max_iter)
+        count, extra = self.n_features_in_, int(self.fit_intercept)
         if self.penalty_weights is not None:
-            weights = numeric_array(self._by_feature(self.penalty_weights), "penalty_weights")
-            if weights.shape != (self.n_features_in_,):
-                raise ValueError(
-                    f"penalty_weights needs {self.n_features_in_} values, one per feature."
-                )
-            chosen["penalty_weights"] = np.r_[0, weights] if self.fit_intercept else weights
+            given = self._by_feature("penalty_weights", [1.0] * count)
+            chosen["penalty_weights"] = np.r_[[0] * extra, numeric_array(given, "penalty_weights")]
+        if self.penalty_groups is not None:
+            alone = [object() for _ in range(extra + count)]
+            chosen["penalty_groups"] = [
+                *alone[:extra],
+                *self._by_feature("penalty_groups", alone[extra:]),
+            ]
         return chosen
 
-    def _by_feature(self, weights: Any) -> Any:
-        """Labelled weights in the order of the features, with 1 for those left out."""
-        if not isinstance(weights, Mapping | pd.Series):
-            return weights
+    def _by_feature(self, argument: str, defaults: list[Any]) -> Any:
+        """Its values in the order of the features. Labelled ones may leave some to `defaults`."""
+        values = getattr(self, argument)
+        if not isinstance(values, Mapping | pd.Series):
+            if np.shape(values) != (len(defaults),):
+                raise ValueError(f"{argument} needs {len(defaults)} values, one per feature.")
+            return values
         places = {name: j for j, name in enumerate(getattr(self, "feature_names_in_", ()))}
         places |= {j: j for j in range(self.n_features_in_)}
-        unknown = [label for label, _ in weights.items() if label not in places]
+        unknown = [label for label, _ in values.items() if label not in places]
         if unknown:
             raise ValueError(
-                f"penalty_weights has the labels {checks.listing(unknown)}, which are not columns "
+                f"{argument} has the labels {checks.listing(unknown)}, which are not columns "
                 "of X. Fit on a frame with those names, or pass an array in the columns' order."
             )
-        ordered = [1.0] * self.n_features_in_
-        for label, weight in weights.items():
-            ordered[places[label]] = weight
-        return ordered
+        for label, value in values.items():
+            defaults[places[label]] = value
+        return defaults
 
     def _store(self, results: RegularizedResults) -> Any:
         params = results.params
@@ -107,7 +125,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Floats:
         """Predict the conditional expectile."""
         check_is_fitted(self)
-        return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return X @ self.coef_ + self.intercept_
 
 
 class RetireRegressor(_Regressor):
@@ -126,6 +145,8 @@ class RetireRegressor(_Regressor):
         As for :meth:`retire.RetireModel.fit_regularized`, where two are ``L1_wt`` and ``maxiter``.
     penalty_weights : array_like of shape (n_features,), Series or dict, optional
         Factors on alpha. Labels are the features' names or positions.
+    penalty_groups : array_like of shape (n_features,), Series or dict, optional
+        Features with the same label are selected together. A mapping leaves the others alone.
     fit_intercept : bool, default True
         Whether to add an unpenalised constant.
 
@@ -147,6 +168,7 @@ class RetireRegressor(_Regressor):
         irw_steps: int = 3,
         l1_ratio: float = 1.0,
         penalty_weights: Any = None,
+        penalty_groups: Any = None,
         standardize: bool = True,
         fit_intercept: bool = True,
         max_iter: int = 10_000,
@@ -168,7 +190,7 @@ class RetireRegressorCV(_Regressor):
     ----------
     tau, gamma, loss, penalty, concavity, irw_steps, l1_ratio
         As for :class:`RetireRegressor`.
-    penalty_weights, standardize, fit_intercept, max_iter, tol
+    penalty_weights, penalty_groups, standardize, fit_intercept, max_iter, tol
         As for :class:`RetireRegressor`.
     alphas : int or array_like, optional
         The size of the default grid, as in ``LassoCV``, or the grid itself.
@@ -208,6 +230,7 @@ class RetireRegressorCV(_Regressor):
         irw_steps: int = 3,
         l1_ratio: float = 1.0,
         penalty_weights: Any = None,
+        penalty_groups: Any = None,
         standardize: bool = True,
         fit_intercept: bool = True,
         max_iter: int = 10_000,

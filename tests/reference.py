@@ -170,8 +170,8 @@ class Tail:
         return max(optimize.brentq(excess, low, 2 * low, xtol=1e-12), self.least_gamma)
 
 
-def convex_fit(exog, endog, tau, gamma, l1=0.0, l2=0.0, weights=None):
-    """The Huber fit by CVXPY."""
+def convex_fit(exog, endog, tau, gamma, l1=0.0, l2=0.0, weights=None, more=None):
+    """The Huber fit by CVXPY. `more` gives a further penalty on the coefficients."""
     cp = pytest.importorskip("cvxpy")
     n, p = exog.shape
     params = cp.Variable(p)
@@ -181,6 +181,7 @@ def convex_fit(exog, endog, tau, gamma, l1=0.0, l2=0.0, weights=None):
     rows = tau * (up**2 / 2 + slope * far_up) + (1 - tau) * (down**2 / 2 + slope * far_down)
     objective = (np.ones(n) if weights is None else weights / weights.mean()) @ rows
     objective += n * (l1 * np.ones(p)) @ cp.abs(params) + n * (l2 * np.ones(p)) @ params**2 / 2
+    objective += n * more(cp, params) if more else 0
     parts = [endog - exog @ params == up - down + far_up - far_down]
     cp.Problem(cp.Minimize(objective), parts).solve(
         "CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-13

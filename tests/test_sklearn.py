@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import reference
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import retire
 
@@ -17,11 +18,10 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from retire.sklearn import RetireRegressor, RetireRegressorCV, expectile_scorer
 
-EXPECTED_FAILURES = {
-    "check_sample_weight_equivalence_on_dense_data": (
-        "These are sampling weights: the gamma rule counts rows, so a weight of 2 is not two rows."
-    )
-}
+EXPECTED_FAILURES = dict.fromkeys(
+    [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")],
+    "These are sampling weights: the gamma rule counts rows, so a weight of 2 is not two rows.",
+)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -36,6 +36,21 @@ EXPECTED_FAILURES = {
 def test_check_estimator(estimator, failures):
     outcomes = check_estimator(estimator, expected_failed_checks=failures)
     assert sum(outcome["status"] == "passed" for outcome in outcomes) > 45
+    passed = {outcome["check_name"] for outcome in outcomes if outcome["status"] == "passed"}
+    assert {f"check_estimator_sparse_{kind}" for kind in ("array", "matrix", "tag")} <= passed
+
+
+@pytest.mark.parametrize("estimator", [RetireRegressor(alpha=0.1), RetireRegressorCV(cv=3)])
+def test_sparse_features_and_groups_equal_the_model(estimator):
+    exog, endog = reference.sample(150, 6)
+    exog[:, 1:] *= exog[:, 1:] > 0.5
+    X = sparse.csc_matrix(exog[:, 1:])
+    estimator.set_params(penalty_groups={0: "a", 4: "a", 5: "a"}).fit(X, endog)
+    alpha = getattr(estimator, "alpha_", 0.1)
+    fit = retire.RetireModel(endog, exog).fit_regularized(alpha, penalty_groups=list("-abcdaa"))
+    assert_allclose(estimator.predict(X), fit.predict(), atol=1e-5)
+    with pytest.raises(ValueError, match="penalty_groups needs 6 values"):
+        estimator.set_params(penalty_groups=[0, 1]).fit(X, endog)
 
 
 def test_the_estimators_equal_the_model():

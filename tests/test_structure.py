@@ -67,11 +67,11 @@ def test_no_module_reads_another_objects_private_attributes():
     assert not reads
 
 
-def test_only_columns_knows_how_the_kernel_stores_them():
+def test_only_the_kinds_of_columns_know_how_the_kernel_stores_them():
     users = [
         path.name for path in PACKAGE.rglob("*.pyx") if re.search(r"\._?data\b", path.read_text())
     ]
-    assert users == ["columns.pyx"]
+    assert sorted(users) == ["dense.pyx", "sparse.pyx"]
 
 
 def test_the_released_names_and_arguments_still_work():

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import Contender, huber_score, kkt_residual
+from benchmarks.harness import Contender, group_kkt, huber_score, kkt_residual, spreads
 from retire import RetireModel
 
 
 def _penalized_kkt(exog, endog, fit, standardize=True):
-    scale = exog[:, 1:].std(axis=0) if standardize else 1
+    scale = spreads(exog) if standardize else 1
     l1 = fit.alpha
     if fit.penalty == "scad":
         size = np.abs(fit.step_params[-2, 1:]) * scale
@@ -18,14 +18,39 @@ def _penalized_kkt(exog, endog, fit, standardize=True):
     return kkt_residual(exog, score, fit.params, l1 * scale)
 
 
-def path(exog, endog, tau):
+def path(exog, endog, tau, alphas=None):
     def kkt(fits):
         assert len(fits) == 50, "the peers fit 50 alphas, so this must too"
         return max(_penalized_kkt(exog, endog, fits.at(alpha)) for alpha in fits.alphas)
 
     return Contender(
         f"retire, tau {tau}",
-        lambda: RetireModel(endog, exog, tau).fit_path(penalty="l1", alpha_min_ratio=0.01),
+        lambda: RetireModel(endog, exog, tau).fit_path(alphas, penalty="l1", alpha_min_ratio=0.01),
+        kkt,
+    )
+
+
+def whole_path(exog, endog, tau):
+    """All 50 alphas, even past the saturated fit at which the default grid would stop."""
+    first = RetireModel(endog, exog, tau).fit_path(n_alphas=1).alphas
+    return path(exog, endog, tau, first * np.geomspace(1, 0.01, 50))
+
+
+def group_path(exog, endog, tau, size):
+    labels = np.r_[-1, np.arange(exog.shape[1] - 1) // size]
+
+    def kkt(fits):
+        assert len(fits) == 50, "the peers fit 50 alphas, so this must too"
+        return max(
+            group_kkt(
+                exog, huber_score(endog - exog @ b, tau, gamma), b, alpha * size**0.5, size, True
+            )
+            for alpha, b, gamma in zip(fits.alphas, fits.params, fits.gammas, strict=True)
+        )
+
+    return Contender(
+        f"retire, tau {tau}",
+        lambda: RetireModel(endog, exog, tau).fit_path(penalty="l1", penalty_groups=labels),
         kkt,
     )
 

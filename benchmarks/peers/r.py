@@ -9,9 +9,9 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 
-from benchmarks.harness import Contender, Unavailable, kkt_residual
+from benchmarks.harness import Contender, Unavailable, kkt_residual, spreads
 
 
 class _Session:
@@ -31,12 +31,21 @@ class _Session:
         print(expression, file=self._process.stdin, flush=True)
         return float(self._process.stdout.readline()), np.fromfile(self._file)
 
+    def _send(self, name, values):
+        np.asarray(values, dtype=float).tofile(self._file)
+        self.evaluate(f'{name} <- readBin("{self._file.as_posix()}", "double", {values.size}); 0')
+
     def load(self, exog, endog):
-        np.column_stack([endog, exog[:, 1:]]).T.tofile(self._file)
-        self.evaluate(
-            f'D <- matrix(readBin("{self._file.as_posix()}", "double", {exog.size}), {len(exog)}); '
-            "y <- D[, 1]; X <- D[, -1]; 0"
-        )
+        self._send("y", endog)
+        if sparse.issparse(exog):
+            slopes = exog[:, 1:].tocsc()
+            for name in "indices", "indptr", "data":
+                self._send(name, getattr(slopes, name))
+            parts = f"i = indices, p = indptr, x = data, dims = c{slopes.shape}, index1 = FALSE"
+            self.evaluate(f"X <- Matrix::sparseMatrix({parts}); 0")
+        else:
+            self._send("X", exog[:, 1:].T)
+            self.evaluate(f"X <- matrix(X, {len(endog)}); 0")
 
 
 _session = cache(_Session)
@@ -70,7 +79,7 @@ def _worst(exog, values, score, scale):
 
 def _glmnet(name, exog, endog, values):
     def kkt(found):
-        return _worst(exog, found, lambda b: endog - exog @ b, exog[:, 1:].std(axis=0))
+        return _worst(exog, found, lambda b: endog - exog @ b, spreads(exog))
 
     call = f"{name}(X, y, nlambda = 50, lambda.min.ratio = 0.01)"
     return _contender(name, "glmnet", exog, endog, call, values, kkt)

@@ -13,3 +13,4 @@ cdef class Cholesky:
     cdef void forward(self, double* vectors, Py_ssize_t count, Py_ssize_t stride) noexcept nogil
     cdef void backward(self, double* x) noexcept nogil
     cdef void solve(self, double* vector) noexcept nogil
+    cdef double smallest_pivot(self) noexcept nogil

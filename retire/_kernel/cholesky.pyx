@@ -117,3 +117,11 @@ cdef class Cholesky:
         """vector = inv(H) @ vector"""
         self.forward(vector, 1, 0)
         self.backward(vector)
+
+    cdef double smallest_pivot(self) noexcept nogil:
+        """The least curvature that a column has beyond those before it, up to 1."""
+        cdef double smallest = 1
+        cdef Py_ssize_t a
+        for a in range(self.size):
+            smallest = min(smallest, self.lower[a, a])
+        return smallest * smallest

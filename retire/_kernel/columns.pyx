@@ -1,11 +1,7 @@
-"""The kernel's one copy of the design: standardised columns, each contiguous and aligned.
+"""What the kernel may ask of its one standardised copy of the design.
 
-No other part of the kernel knows how they are stored.
+Below, Z is the (p, n) array of those columns. Only the subclasses know how it is stored.
 """
-
-from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs, sqrt
-from libc.string cimport memcpy, memset
 
 from retire._kernel cimport simd
 
@@ -13,14 +9,7 @@ import numpy as np
 
 cdef enum:
     LINE = 8  # doubles in a cache line
-    TILE = 16  # columns transposed together
-    GATHER_ROWS = 32  # rows of a tile that stay in cache while it is transposed
-    PANEL_ROWS = 1024  # a panel of weighted columns fits the second-level cache
-    PANEL_COLUMNS = 48
     CACHE_SET = 256  # doubles between addresses that compete for one cache set
-
-# A spread this far below the rounding left of the mean is itself rounding.
-cdef double NOISE_SHARE = 1e-3
 
 
 def aligned_empty(Py_ssize_t count, Py_ssize_t length):
@@ -35,43 +24,18 @@ def aligned_empty(Py_ssize_t count, Py_ssize_t length):
 
 
 cdef class Columns:
-    """The columns of exog[rows], as (x - center) / scale.
+    """The columns of a sample, as (x - center) / scale.
 
-    They have unit mean square under `weights`, which sum to 1. They are centred if `constant` names
-    a column (else it is -1); that column becomes 1 or -1. Any other without variation becomes
-    zeros, with scale 0. `array` is the (p, n) view of the result. A `constant` just past exog's
-    last column adds a column of ones there.
+    They have unit mean square under the sample's weights. They are centred if `constant` names a
+    column (else it is -1); that column becomes 1 or -1. Any other without variation becomes zeros,
+    with scale 0. `entries` is the mean number of values stored for a column. They are `is_scattered`
+    if they are so many and short that finding one costs more than reading it.
     """
 
-    def __init__(
-        self,
-        const double[:, :] exog,
-        const Py_ssize_t[::1] rows,
-        const double[::1] weights,
-        Py_ssize_t constant,
-    ):
-        cdef Py_ssize_t j, first = 0, last
-        self.n, self.p = weights.shape[0], max(exog.shape[1], constant + 1)
-        storage = aligned_empty(self.p, self.n)
-        self._data, self.array = storage, storage[:, :self.n]
-        self.center, self.scale = np.zeros(self.p), np.zeros(self.p)
-        self.centers, self.scales, self.constant = self.center, self.scale, constant
-        cdef const Py_ssize_t* chosen = NULL
-        if rows is not None:
-            chosen = &rows[0]
-        self.array[exog.shape[1]:] = 1
-        with nogil:
-            while first < self.p:
-                last = min(first + TILE, self.p)
-                self.gather(exog, chosen, first, min(last, exog.shape[1]))
-                for j in range(first, last):
-                    self.centers[j], self.scales[j] = self.normalize(
-                        j, &weights[0], 0 <= constant != j
-                    )
-                first = last
-        self.constant_value = 1
-        if 0 <= constant < exog.shape[1]:
-            self.constant_value = exog[0 if rows is None else rows[0], constant]
+    def __init__(self, Py_ssize_t n, center, scale, Py_ssize_t constant, double constant_value):
+        self.n, self.p, self.entries = n, len(center), n
+        self.center, self.scale, self.centers, self.scales = center, scale, center, scale
+        self.constant, self.constant_value = constant, constant_value
 
     def original_units(self, coef, double offset=0):
         """Turn each row of (m, p) coefficients of these columns into those of exog.
@@ -85,8 +49,51 @@ cdef class Columns:
             self.restore_units(&view[k, 0], offset)
         return params
 
+    def fitted(self, const Py_ssize_t[::1] which, coef):
+        """coef @ Z[which]"""
+        spread, result = np.zeros(self.p), np.empty(self.n)
+        spread[which] = coef
+        cdef double[::1] factors = spread, out = result
+        with nogil:
+            self.combine(&which[0], which.shape[0], &factors[0], &out[0])
+        return result
+
+    def correlated(self, const Py_ssize_t[::1] which, const double[::1] vector):
+        """Z[which] @ vector"""
+        if vector.shape[0] != self.n:
+            raise ValueError("vector needs one value per row")
+        result = np.empty(self.p)
+        cdef double[::1] out = result
+        with nogil:
+            self.correlate(&which[0], which.shape[0], &vector[0], &out[0])
+        return result[which]
+
+    def cross_products(self, const Py_ssize_t[:, ::1] sets, const double[::1] weights):
+        """Z[which] @ diag(weights) @ Z[which].T, for each row `which` of `sets`."""
+        if weights.shape[0] != self.n:
+            raise ValueError("weights needs one value per row")
+        cdef Py_ssize_t k, size = sets.shape[1]
+        result = np.zeros((sets.shape[0], size, size))
+        cdef double[:, :, ::1] lower = result
+        with nogil:
+            self.reserve_rows()
+            for k in range(sets.shape[0]):
+                self.add_cross_products(&sets[k, 0], 0, size, &weights[0], lower[k])
+        return np.tril(result) + np.tril(result, -1).swapaxes(1, 2)
+
+    cdef void reserve_workspace(self):
+        if self.workspace is None:
+            self.workspace = aligned_empty(3, self.n)
+
+    cdef int reserve_rows(self) except -1 nogil:
+        """Prepare for `read_rows` and `add_cross_products`."""
+        return 0
+
+    cdef object packed(self, which):
+        """If `is_scattered`: a compact copy of these columns, and the order that they have in it."""
+
     cdef void restore_units(self, double* coef, double offset) noexcept nogil:
-        """The same in place for one row."""
+        """`original_units` in place, for one row."""
         cdef Py_ssize_t j
         for j in range(self.p):
             if coef[j] != 0 and self.scales[j] > 0:
@@ -95,137 +102,35 @@ cdef class Columns:
         if self.constant >= 0:
             coef[self.constant] += offset / self.constant_value
 
-    cdef void gather(
-        self, const double[:, :] exog, const Py_ssize_t* rows, Py_ssize_t first, Py_ssize_t last
-    ) noexcept nogil:
-        cdef Py_ssize_t i, j, start = 0, stop
-        # Blocks of rows keep what is read in cache, in either memory order.
-        cdef Py_ssize_t block = self.n if exog.strides[0] == sizeof(double) else GATHER_ROWS
-        while start < self.n:
-            stop = min(start + block, self.n)
-            for j in range(first, last):
-                if rows == NULL:
-                    for i in range(start, stop):
-                        self._data[j, i] = exog[i, j]
-                else:
-                    for i in range(start, stop):
-                        self._data[j, i] = exog[rows[i], j]
-            start = stop
-
-    cdef (double, double) normalize(
-        self, Py_ssize_t j, const double* weights, bint centred
-    ) noexcept nogil:
-        cdef double* x = &self._data[j, 0]
-        cdef double center = 0, rest = 0, scale
-        if centred:
-            center = simd.dot(self.n, x, weights)
-            simd.shift_scale(self.n, x, center, 1)
-            rest = simd.dot(self.n, x, weights)  # what rounding left of the mean
-        scale = sqrt(max(simd.dot3(self.n, x, x, weights) - rest * rest, 0.0))
-        if scale <= 4 * DBL_EPSILON * fabs(center) or scale <= NOISE_SHARE * fabs(rest):
-            scale = 0
-        simd.shift_scale(self.n, x, rest, 1 / scale if scale > 0 else 0)
-        return center + rest, scale
-
     cdef void correlate(
         self, const Py_ssize_t* which, Py_ssize_t count, const double* vector, double* out
     ) noexcept nogil:
-        """out[which] = array[which] @ vector"""
-        cdef simd.rt_in x[4]
-        cdef double sums[4]
-        cdef Py_ssize_t a, b
-        for a in range(0, count, 4):
-            for b in range(4):
-                x[b] = &self._data[which[min(a + b, count - 1)], 0]
-            simd.dot_4(self.n, x, vector, sums)
-            for b in range(min(4, count - a)):
-                out[which[a + b]] = sums[b]
+        """out[which] = Z[which] @ vector"""
 
     cdef void combine(
         self, const Py_ssize_t* which, Py_ssize_t count, const double* coef, double* out
     ) noexcept nogil:
-        """out = coef[which] @ array[which], skipping zeros"""
-        cdef simd.rt_in x[4]
-        cdef double factors[4]
-        cdef Py_ssize_t a, b, filled = 0
-        memset(out, 0, self.n * sizeof(double))
-        # Backwards, so that the columns that `correlate` read last are still in cache.
-        for a in range(count - 1, -1, -1):
-            if coef[which[a]] != 0:
-                x[filled], factors[filled] = &self._data[which[a], 0], coef[which[a]]
-                filled += 1
-            if filled == 4:
-                simd.accumulate_4(self.n, x, factors, out)
-                filled = 0
-        for b in range(filled):
-            simd.add_scaled(self.n, out, factors[b], x[b], out)
+        """out = coef[which] @ Z[which], skipping zeros"""
 
-    cdef void reserve_workspace(self):
-        if self.workspace is None:
-            self.workspace = aligned_empty(3, self.n)
-            self._panel = aligned_empty(PANEL_COLUMNS, min(self.n, PANEL_ROWS))
-
-    cdef double dot(self, Py_ssize_t j, const double* vector) noexcept nogil:
-        """array[j] @ vector"""
-        return simd.dot(self.n, &self._data[j, 0], vector)
-
-    cdef double weighted_square(self, Py_ssize_t j, const double* weights) noexcept nogil:
-        """array[j]**2 @ weights"""
-        return simd.dot3(self.n, &self._data[j, 0], &self._data[j, 0], weights)
-
-    cdef void write(self, Py_ssize_t j, double factor, double* out) noexcept nogil:
-        """out = factor * array[j]"""
-        memcpy(out, &self._data[j, 0], self.n * sizeof(double))
-        simd.shift_scale(self.n, out, 0, factor)
+    cdef void estimate_squares(self, const double* weights, double* out) noexcept nogil:
+        """out = Z**2 @ weights, roughly. Over many rows, that is near the weights' sum."""
+        cdef double total = simd.total(self.n, weights)
+        cdef Py_ssize_t j
+        for j in range(self.p):
+            out[j] = total
 
     cdef void read_rows(
         self, const Py_ssize_t* which, Py_ssize_t count, const Py_ssize_t* rows,
         const double* factors, double[:, ::1] out, Py_ssize_t n_rows,
     ) noexcept nogil:
-        """out = factors[:, None] * array[which][:, rows].T"""
-        cdef Py_ssize_t a, b
-        cdef const double* x
-        for a in range(count):
-            x = &self._data[which[a], 0]
-            for b in range(n_rows):
-                out[b, a] = factors[b] * x[rows[b]]
+        """out = factors[:, None] * Z[which][:, rows].T"""
 
     cdef void add_cross_products(
         self, const Py_ssize_t* which, Py_ssize_t first, Py_ssize_t last, const double* weights,
         double[:, ::1] lower,
     ) noexcept nogil:
-        """Add rows `first` to `last` of Z diag(weights) Z', Z = array[which], up to the diagonal.
+        """Add rows `first` to `last` of Z[which] diag(weights) Z[which]', up to the diagonal."""
 
-        The columns lie scattered in the design, and BLAS would need them copied together.
-        """
-        cdef Py_ssize_t start = 0, top
-        while start < self.n:
-            top = first
-            while top < last:
-                self.add_panel(which, top, min(top + PANEL_COLUMNS, last), start, weights, lower)
-                top += PANEL_COLUMNS
-            start += PANEL_ROWS
-
-    cdef void add_panel(
-        self, const Py_ssize_t* which, Py_ssize_t first, Py_ssize_t last, Py_ssize_t start,
-        const double* weights, double[:, ::1] lower,
-    ) noexcept nogil:
-        """The same for one panel of the data's rows, from `start`."""
-        cdef Py_ssize_t rows = min(self.n - start, PANEL_ROWS), a, b, i, k
-        cdef simd.rt_in weighted[3]
-        cdef simd.rt_in plain[4]
-        cdef double sums[12]
-        for a in range(first, last):
-            simd.multiply(
-                rows, &self._data[which[a], start], weights + start, &self._panel[a - first, 0]
-            )
-        for b in range(0, last, 4):
-            for k in range(4):
-                plain[k] = &self._data[which[min(b + k, last - 1)], start]
-            for a in range(max(first, b), last, 3):
-                for i in range(3):
-                    weighted[i] = &self._panel[min(a + i, last - 1) - first, 0]
-                simd.dot_3x4(rows, weighted, plain, sums)
-                for i in range(min(3, last - a)):
-                    for k in range(min(4, a + i - b + 1)):
-                        lower[a + i, b + k] += sums[4 * i + k]
+    cdef double cross_cost(self, double k) noexcept nogil:
+        """Measured cycles per column, for the cross-products of k columns."""
+        return self.n * (2 + k / 20)

@@ -1,6 +1,7 @@
 """Weighted cross-products of a matrix in any memory order, with no copy of it."""
 
 from libc.float cimport DBL_MIN
+from libc.stdint cimport int32_t, int64_t
 from scipy.linalg.cython_blas cimport dsyrk
 
 from retire._kernel cimport simd
@@ -81,9 +82,16 @@ cdef void add_side(
             count = 0
 
 
+cdef void mirror(double[:, ::1] gram) noexcept nogil:
+    cdef Py_ssize_t i, j
+    for i in range(gram.shape[0]):
+        for j in range(i):
+            gram[j, i] = gram[i, j]
+
+
 def weighted_gram(const double[:, :] matrix, const double[::1] weights):
     """Return matrix.T @ diag(weights) @ matrix. Rows of weight zero cost next to nothing."""
-    cdef Py_ssize_t p = matrix.shape[1], i, j
+    cdef Py_ssize_t p = matrix.shape[1]
     if weights.shape[0] != matrix.shape[0]:
         raise ValueError("weights needs one value per row")
     result = np.zeros((p, p))
@@ -91,9 +99,7 @@ def weighted_gram(const double[:, :] matrix, const double[::1] weights):
     with nogil:
         add_side(matrix, &weights[0], 1, panel, gram)
         add_side(matrix, &weights[0], -1, panel, gram)
-        for i in range(p):
-            for j in range(i):
-                gram[j, i] = gram[i, j]
+        mirror(gram)
     return result
 
 
@@ -124,3 +130,49 @@ def long_rows(
             if norms[i] * weights[start + i] > bound:
                 found.append(start + i)
     return np.array(found, dtype=np.intp)
+
+
+ctypedef fused Index:
+    int32_t
+    int64_t
+
+
+def sparse_gram(
+    const Index[::1] starts, const Index[::1] columns, const double[::1] values,
+    const double[::1] weights, Py_ssize_t p,
+):
+    """`weighted_gram` for the parts of a CSR array with sorted indices."""
+    cdef Py_ssize_t i, a, b
+    cdef double factor
+    if weights.shape[0] != starts.shape[0] - 1:
+        raise ValueError("weights needs one value per row")
+    result = np.zeros((p, p))
+    cdef double[:, ::1] gram = result
+    with nogil:
+        for i in range(weights.shape[0]):
+            if weights[i] != 0:
+                for a in range(starts[i], starts[i + 1]):
+                    factor = weights[i] * values[a]
+                    for b in range(starts[i], a + 1):
+                        gram[columns[a], columns[b]] += factor * values[b]
+        mirror(gram)
+    return result
+
+
+def sparse_quadratic(
+    const Index[::1] starts, const Index[::1] columns, const double[::1] values,
+    const double[:, ::1] matrix,
+):
+    """z @ matrix @ z for each row z of a CSR array, and a symmetric matrix."""
+    cdef Py_ssize_t i, a, b
+    cdef double inner
+    result = np.zeros(starts.shape[0] - 1)
+    cdef double[::1] out = result
+    with nogil:
+        for i in range(out.shape[0]):
+            for a in range(starts[i], starts[i + 1]):
+                inner = 0
+                for b in range(starts[i], a):
+                    inner += matrix[columns[a], columns[b]] * values[b]
+                out[i] += values[a] * (2 * inner + matrix[columns[a], columns[a]] * values[a])
+    return result

@@ -16,7 +16,6 @@ cdef class ActiveHessian:
 
     cdef void add(self, Py_ssize_t j) noexcept nogil
     cdef void drop(self, Py_ssize_t position) noexcept nogil
-    cdef double smallest_pivot(self) noexcept nogil
     cdef int refresh(self) except -1 nogil
     cdef bint follow_rows(self, const double* wanted) noexcept nogil
     cdef bint update_rows(self, const double* wanted, double direction) noexcept nogil

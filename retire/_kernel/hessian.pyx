@@ -34,11 +34,6 @@ cdef inline double update_cost(double k) noexcept nogil:
     return 80 + k / 5
 
 
-cdef inline double rebuild_cost(double n, double k) noexcept nogil:
-    """The same, to form the Hessian of n rows and to factor it."""
-    return n * (2 + k / 20) + k * k / 50
-
-
 cdef class ActiveHessian:
     """`members[:count]` are H's columns; those past `factor.size` await `refresh`."""
 
@@ -62,18 +57,11 @@ cdef class ActiveHessian:
         for a in range(position, self.count):
             self.members[a] = self.members[a + 1]
 
-    cdef double smallest_pivot(self) noexcept nogil:
-        """The least curvature that a member has beyond those before it, as last factored."""
-        cdef double smallest = 1
-        cdef Py_ssize_t a
-        for a in range(self.factor.size):
-            smallest = min(smallest, self.factor.lower[a, a])
-        return smallest * smallest
-
     cdef int refresh(self) except -1 nogil:
         """Bring the factor up to date with the members and the residuals."""
         cdef double* wanted = &self.point.scratch[0]
         self.factor.reserve(self.count)
+        self.point.columns.reserve_rows()
         self.point.weighted_curvature(wanted)
         if not self.follow_rows(wanted):
             self.factor.size = 0
@@ -94,7 +82,7 @@ cdef class ActiveHessian:
     cdef bint follow_rows(self, const double* wanted) noexcept nogil:
         """Update the factor for changed rows. Return false where starting afresh is better."""
         cdef double slack = 0 if self.point.loss.kind == HUBER else SMOOTH_SLACK
-        cdef double k = self.factor.size, n = self.point.n
+        cdef double k = self.factor.size
         cdef Py_ssize_t i, a, changed = 0
         for a in range(self.factor.size):
             if self.ridge[self.members[a]] != self.point.l2[self.members[a]]:
@@ -103,7 +91,7 @@ cdef class ActiveHessian:
             changed += shift(self.curvature[i], wanted[i], slack) != 0
         if changed == 0:
             return True
-        if changed * update_cost(k) > rebuild_cost(n, k):
+        if changed * update_cost(k) > self.point.columns.cross_cost(k) + k * k / 50:  # and the factor
             return False
         # Additions come first, so that H stays positive definite throughout.
         return self.update_rows(wanted, 1) and self.update_rows(wanted, -1)

@@ -7,7 +7,7 @@ more so beside a gross outlier.
 from libc.math cimport INFINITY, fabs, sqrt
 
 from retire._kernel cimport simd
-from retire._kernel.loss cimport fill_curvature, fill_score
+from retire._kernel.loss cimport HUBER, fill_curvature, fill_score
 
 import numpy as np
 
@@ -18,20 +18,39 @@ cdef double STILL_STEEP = 0.9  # of the first slope, at the full step's end: go 
 cdef double FLAT = 1e-6  # share of the first slope that counts as zero
 
 
+cdef (double, double) norms_at(Line* line, double t) noexcept nogil:
+    """Their slope and curvature."""
+    cdef double slope = 0, curvature = 0, rise, square, inverse
+    cdef const double* terms
+    cdef Py_ssize_t k
+    for k in range(line.n_norms):
+        terms = line.norms + 3 * k
+        rise = terms[1] + terms[2] * t
+        square = terms[0] + (terms[1] + rise) * t
+        if square > 0:
+            inverse = 1 / sqrt(square)
+            slope += rise * inverse
+            curvature += max(terms[2] - rise * rise / square, 0.0) * inverse
+    return slope, curvature
+
+
 cdef double slope_at(Line* line, double t) noexcept nogil:
+    cdef double penalty = line.linear + line.quadratic * t + norms_at(line, t)[0]
+    if line.loss.kind == HUBER:
+        return penalty - simd.huber_pull(
+            line.n, line.resid, line.change, line.weights, t, line.loss.tau, line.loss.gamma
+        )
     simd.add_scaled(line.n, line.resid, -t, line.change, line.scratch)
     fill_score(line.loss, line.n, line.scratch, line.scratch)
-    return (
-        line.linear + line.quadratic * t
-        - simd.dot3(line.n, line.scratch, line.weights, line.change)
-    )
+    return penalty - simd.dot3(line.n, line.scratch, line.weights, line.change)
 
 
 cdef double curvature_at(Line* line, double t) noexcept nogil:
+    cdef double penalty = line.quadratic + norms_at(line, t)[1]
     simd.add_scaled(line.n, line.resid, -t, line.change, line.scratch)
     fill_curvature(line.loss, line.n, line.scratch, line.scratch)
     simd.multiply(line.n, line.scratch, line.change, line.scratch)
-    return line.quadratic + simd.dot3(line.n, line.scratch, line.weights, line.change)
+    return penalty + simd.dot3(line.n, line.scratch, line.weights, line.change)
 
 
 cdef inline double middle(double low, double high) noexcept nogil:
@@ -103,7 +122,7 @@ def step_length(
     cdef double[::1] scratch = np.empty(resid.shape[0])
     cdef Line line = Line(
         Loss(kind, tau, gamma), resid.shape[0], &resid[0], &change[0], &weights[0], 0, 0,
-        MAX_LENGTH, &scratch[0],
+        MAX_LENGTH, &scratch[0], 0, NULL,
     )
     cdef double length
     with nogil:

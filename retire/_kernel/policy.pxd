@@ -6,8 +6,8 @@ from retire._kernel.fixedpoint cimport GammaSearch
 cdef class GammaPolicy:
     cdef GammaSearch search
     cdef bint has_rule, at_jump, blended
-    cdef double floor, resolution, tol, gamma_tol, share, low_share, high_share
-    cdef Py_ssize_t max_guesses, guesses, refinements, halvings
+    cdef double floor, resolution, tol, gamma_tol, share, low_share, high_share, pace, lag
+    cdef Py_ssize_t max_guesses, guesses, refinements, halvings, tracked
     cdef double[:, ::1] ends  # the solutions at the two ends of gamma's bracket
 
     cpdef void start(self, double tol, double gamma_tol) noexcept nogil
@@ -16,6 +16,8 @@ cdef class GammaPolicy:
     cpdef bint is_settled(self, double gamma, double target, double rounding) noexcept nogil
     cpdef bint guesses_after(self, double length) noexcept nogil
     cpdef double guess(self, double gamma, double target, double rounding) noexcept nogil
+    cdef bint tracks(self) noexcept nogil
+    cdef double track(self, double gamma, double target) noexcept nogil
     cpdef bint refines(self, double gamma, double target, double rounding) noexcept nogil
     cpdef double refine(self, double gamma, double target, const double[::1] coef) noexcept nogil
     cpdef bint blend(

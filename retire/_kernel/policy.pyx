@@ -9,6 +9,8 @@ from libc.math cimport fabs
 import numpy as np
 
 cdef double GOOD_STEP = 0.5  # the share of a step after which the residuals are worth following
+cdef double FIRST_PACE = 0.5, SLOWING = 0.95  # the share of its lag that a tracking gamma makes up
+cdef int MAX_TRACKED = 500
 cdef int EASY_REFINEMENTS = 10  # after so many, the rule probably jumps
 cdef int MAX_REFINEMENTS = 300  # enough to bisect to rounding several times over
 cdef double TIGHTENING = 1000, TIGHTEST = 1e-12  # of the fits' tolerance, near a jump
@@ -46,7 +48,8 @@ cdef class GammaPolicy:
         self.restart()
 
     cdef void restart(self) noexcept nogil:
-        self.guesses = self.refinements = 0
+        self.guesses = self.refinements = self.tracked = 0
+        self.pace, self.lag = FIRST_PACE, 0
         self.search.restart()
 
     cpdef double fit_tol(self) noexcept nogil:
@@ -75,6 +78,21 @@ cdef class GammaPolicy:
         if self.is_settled(gamma, target, rounding):
             return gamma
         return self.search.rough_step(gamma, target)
+
+    cdef bint tracks(self) noexcept nogil:
+        """Take note of a step that is one of many small ones, and return whether to `track`."""
+        self.blended = False
+        return (
+            self.has_rule and self.max_guesses > 0 and self.refinements == 0
+            and self.tracked < MAX_TRACKED
+        )
+
+    cdef double track(self, double gamma, double target) noexcept nogil:
+        """Drift toward the rule, since a leap would undo many such steps. Swings slow the drift."""
+        if (target - gamma) * self.lag < 0:
+            self.pace *= SLOWING
+        self.tracked, self.lag = self.tracked + 1, target - gamma
+        return max(gamma + self.pace * self.lag, self.floor)
 
     cpdef bint refines(self, double gamma, double target, double rounding) noexcept nogil:
         """At the solution for this gamma, whether to `refine` it."""

@@ -1,6 +1,6 @@
 """Which columns the steps work on, and the check of all the others."""
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY
 
 from retire._kernel.quantile cimport select_quantile
 
@@ -14,7 +14,7 @@ cdef double JUST_UNDER = 1 - 1e-12  # so that ties with a quantile pass it
 
 
 cdef inline double margin(Iterate point, Py_ssize_t j) noexcept nogil:
-    return fabs(point.pull[j]) - NEAR * point.l1[j]
+    return point.excess(j, NEAR)
 
 
 cdef class Screen:
@@ -28,7 +28,7 @@ cdef class Screen:
         cdef Py_ssize_t j, active = 0, candidates = 0, room
         cdef double bar = 0
         for j in range(self.point.p):
-            if self.point.coef[j] != 0:
+            if self.point.is_active(j):
                 active += 1
             elif margin(self.point, j) >= 0:
                 self.margins[candidates] = margin(self.point, j)
@@ -40,7 +40,7 @@ cdef class Screen:
             )
         self.point.n_working = self.n_outside = 0
         for j in range(self.point.p):
-            if self.point.coef[j] != 0 or margin(self.point, j) >= bar:
+            if self.point.is_active(j) or margin(self.point, j) >= bar:
                 self.point.working[self.point.n_working] = j
                 self.point.n_working += 1
             elif self.point.l1[j] < INFINITY:
@@ -51,9 +51,7 @@ cdef class Screen:
         """Return the largest violation outside the working set."""
         cdef Py_ssize_t a
         cdef double worst = 0
-        self.point.columns.correlate(
-            &self.outside[0], self.n_outside, &self.point.score[0], &self.point.pull[0]
-        )
+        self.point.update_pulls(&self.outside[0], self.n_outside)
         for a in range(self.n_outside):
             worst = max(worst, self.point.violation(self.outside[a]))
         return worst

@@ -38,6 +38,14 @@
 
 typedef const double *rt_in;
 
+/* sum(x) */
+RT_LOOP double rt_total(ptrdiff_t n, rt_in x) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (ptrdiff_t i = 0; i < n; i++) sum += x[i];
+    return sum;
+}
+
 /* sum(x * y) */
 RT_LOOP double rt_dot(ptrdiff_t n, rt_in x, rt_in y) {
     double sum = 0;
@@ -64,6 +72,12 @@ RT_LOOP void rt_multiply(ptrdiff_t n, rt_in x, rt_in y, double *out) {
 RT_LOOP void rt_add_scaled(ptrdiff_t n, rt_in y, double a, rt_in x, double *out) {
 #pragma omp simd
     for (ptrdiff_t i = 0; i < n; i++) out[i] = y[i] + a * x[i];
+}
+
+/* out = a * x + b * y */
+RT_LOOP void rt_mix(ptrdiff_t n, double a, rt_in x, double b, rt_in y, double *out) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = a * x[i] + b * y[i];
 }
 
 /* x = (x - shift) * factor */
@@ -101,6 +115,21 @@ RT_LOOP void rt_huber_score(ptrdiff_t n, rt_in r, double tau, double gamma, doub
         clipped = clipped > lowest ? clipped : lowest;
         out[i] = clipped * (r[i] < 0 ? below : tau);
     }
+}
+
+/* sum(w * d * score(r - t * d)), for that score */
+RT_LOOP double rt_huber_pull(
+    ptrdiff_t n, rt_in r, rt_in d, rt_in w, double t, double tau, double gamma
+) {
+    const double below = 1 - tau, lowest = -gamma;
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double moved = r[i] - t * d[i], clipped = moved < gamma ? moved : gamma;
+        clipped = clipped > lowest ? clipped : lowest;
+        sum += clipped * (moved < 0 ? below : tau) * w[i] * d[i];
+    }
+    return sum;
 }
 
 /* out = abs(tau - (r < 0)) * (abs(r) <= gamma) */

@@ -18,3 +18,7 @@ cdef extern from "simd.h" nogil:
     void rotate "rt_rotate"(Py_ssize_t n, double* column, double* x, double c, double s)
     void rotate_back "rt_rotate_back"(Py_ssize_t n, double* column, double* x, double c, double s)
     void prefetch "RT_PREFETCH"(const void* address)
+    double total "rt_total"(Py_ssize_t n, rt_in x)
+    void mix "rt_mix"(Py_ssize_t n, double a, rt_in x, double b, rt_in y, double* out)
+    double huber_pull "rt_huber_pull"(
+        Py_ssize_t n, rt_in r, rt_in d, rt_in w, double t, double tau, double gamma)

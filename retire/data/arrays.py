@@ -12,9 +12,10 @@ from retire._typing import Floats
 from retire.data.absorbed import Absorbed, LabelReader, singletons
 from retire.data.dataset import Dataset
 from retire.data.encoding import ArrayEncoder
-from retire.data.frames import check_unique, from_polars, is_polars, numeric_array
+from retire.data.frames import check_unique, from_polars, is_polars, numeric_array, numeric_matrix
 from retire.data.labels import Labels, from_argument
 from retire.data.rows import Rows, take
+from retire.design.matrices import Table, find, is_sparse, largest, stored
 from retire.design.span import constant_column
 
 # Beyond these, squares leave the range of floating point.
@@ -31,17 +32,18 @@ def from_arrays(endog: Any, exog: Any, weights: Any, missing: str, absorb: Any) 
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         endog = endog.iloc[:, 0]
-    matrix = numeric_array(exog, "exog")
+    matrix = numeric_matrix(exog, "exog")
     if matrix.ndim == 1:
         matrix = matrix[:, None]
     if matrix.ndim != 2:
         raise ValueError(f"exog must have shape (rows, columns), not {matrix.shape}.")
-    if np.ndim(endog) and len(endog) != len(matrix):
-        raise ValueError(f"endog has {len(endog)} rows but exog has {len(matrix)}: match them.")
+    n = matrix.shape[0]
+    if not is_sparse(endog) and np.ndim(endog) and len(endog) != n:
+        raise ValueError(f"endog has {len(endog)} rows but exog has {n}: match them.")
 
     named = isinstance(exog, pd.DataFrame)
     source = exog if named and (is_indexed[1] or not is_indexed[0]) else endog
-    rows = Rows(len(matrix), source.index if hasattr(source, "iloc") else None)
+    rows = Rows(n, source.index if hasattr(source, "iloc") else None)
     response = _vector(rows.align(endog, "endog") if all(is_indexed) else endog, "endog")
     if named:
         check_unique(exog.columns, "exog")
@@ -67,7 +69,7 @@ def read_weights(weights: Any, rows: Rows) -> Floats | None:
     return None if weights is None else _vector(rows.align(weights, "weights"), "weights")
 
 
-def _default_names(exog: Floats) -> list[Hashable]:
+def _default_names(exog: Table) -> list[Hashable]:
     constant = constant_column(exog)
     names: list[Hashable] = [f"x{j}" for j in range(1, exog.shape[1] + (constant < 0))]
     if constant >= 0:
@@ -79,7 +81,7 @@ def finalize(data: Dataset, missing: str) -> Dataset:
     """Drop or refuse rows with missing values, and refuse what no fit can use."""
     if data.exog.shape[1] == 0:
         raise ValueError("The model has no columns. Add a regressor or a constant.")
-    if not (data.exog.flags.forc and data.exog.flags.aligned):
+    if not (is_sparse(data.exog) or (data.exog.flags.forc and data.exog.flags.aligned)):
         data = replace(data, exog=np.array(data.exog, order="C"))
     if not all(_is_tame(values) for values in (data.endog, data.exog, data.weights)):
         data = _handle_missing(data, missing)
@@ -100,6 +102,11 @@ def with_effects(
     n_singletons: int = 0,
 ) -> Dataset:
     """Absorb factors, which label the rows before any was dropped. `n_singletons` already were."""
+    if is_sparse(data.exog):
+        raise ValueError(
+            "A sparse design does not take absorbed effects, which make its columns dense. Pass a "
+            "dense one, or write the factors as sparse dummies."
+        )
     factors = [replace(factor, codes=take(factor.codes, data.rows.kept)) for factor in factors]
     complete = np.logical_and.reduce([factor.codes >= 0 for factor in factors])
     if not complete.all():
@@ -107,7 +114,7 @@ def with_effects(
         if missing != "drop" or not complete.any():
             raise ValueError(
                 f"There are missing labels in absorb's {names}, in "
-                f"{data.row_names(~complete[:, None])}. Fill them, or pass missing='drop' to drop "
+                f"{data.row_names(~complete)}. Fill them, or pass missing='drop' to drop "
                 "those rows."
             )
     in_use = complete if data.weights is None else complete & (data.weights > 0)
@@ -126,11 +133,11 @@ def check_weights(weights: Floats, labels: Any) -> None:
         raise ValueError("weights are all zero, which leaves no rows to fit.")
 
 
-def _is_tame(values: Floats | None) -> bool:
+def _is_tame(values: Table | None) -> bool:
     """One fast pass that fails on NaN, inf and huge values alike."""
     if values is None:
         return True
-    flat = values.ravel("K")
+    flat = stored(values)
     with np.errstate(all="ignore"):
         return bool(flat @ flat < _LARGEST**2)
 
@@ -152,20 +159,20 @@ def _describe(found: Any, template: str, names: Sequence[Hashable]) -> str:
 def _handle_missing(data: Dataset, missing: str) -> Dataset:
     incomplete = np.zeros(len(data.endog), dtype=bool)
     for values, template, names in _named_parts(data):
-        absent = np.isnan(values)
+        absent, counts = find(values, np.isnan)
         if absent.any() and missing != "drop":
-            where = _describe(absent.any(axis=0), template, names)
+            where = _describe(counts, template, names)
             rows = data.row_names(absent)
             raise ValueError(
                 f"There are missing values (NaN) in {where}, in {rows}. Fill them, or pass "
                 "missing='drop' to drop those rows."
             )
-        incomplete |= absent.any(axis=1)
+        incomplete |= absent
     if not incomplete.any():
         return data
     if incomplete.all():
         parts = [
-            (np.isnan(v).sum(axis=0), template, names) for v, template, names in _named_parts(data)
+            (find(v, np.isnan)[1], template, names) for v, template, names in _named_parts(data)
         ]
         counts, template, names = max(parts, key=lambda part: part[0].max())
         raise ValueError(
@@ -175,22 +182,18 @@ def _handle_missing(data: Dataset, missing: str) -> Dataset:
     return data.with_rows(np.flatnonzero(~incomplete), int(incomplete.sum()))
 
 
-def _largest(values: Floats) -> Floats:
-    return np.maximum(values.max(axis=0, initial=0), -values.min(axis=0, initial=0))
-
-
 def _refuse_huge(data: Dataset) -> None:
     for values, template, names in _named_parts(data):
-        largest = _largest(values)
-        if np.isinf(largest).any():
-            where = _describe(np.isinf(largest), template, names)
-            rows = data.row_names(np.isinf(values))
+        sizes = largest(values)
+        if np.isinf(sizes).any():
+            where = _describe(np.isinf(sizes), template, names)
+            rows = data.row_names(find(values, np.isinf)[0])
             raise ValueError(
                 f"There are infinite values (inf) in {where}, in {rows}. Fix or drop them."
             )
-        if (largest > _LARGEST).any() and template != "weights":
-            where = _describe(largest > _LARGEST, template, names)
-            rows = data.row_names(np.abs(values) > _LARGEST)
+        if (sizes > _LARGEST).any() and template != "weights":
+            where = _describe(sizes > _LARGEST, template, names)
+            rows = data.row_names(find(values, lambda each: np.abs(each) > _LARGEST)[0])
             raise ValueError(
                 f"Values in {where} exceed {_LARGEST:g}, in {rows}. Use a larger unit."
             )
@@ -198,10 +201,10 @@ def _refuse_huge(data: Dataset) -> None:
 
 def _refuse_tiny(data: Dataset) -> None:
     for values, template, names in _named_parts(data)[:2]:
-        head = np.abs(values[:_FIRST_ROWS])
+        head = np.abs(stored(values) if is_sparse(values) else values[:_FIRST_ROWS])
         if head[head < _SMALLEST].any():
-            largest = _largest(values)
-            tiny = (largest > 0) & (largest < _SMALLEST)
+            sizes = largest(values)
+            tiny = (sizes > 0) & (sizes < _SMALLEST)
             if tiny.any():
                 where = _describe(tiny, template, names)
                 raise ValueError(f"Values in {where} are below {_SMALLEST:g}. Use a smaller unit.")

@@ -17,6 +17,7 @@ from retire.data.rows import Rows, take
 from retire.design.absorbed import absorbed_columns
 from retire.design.basis import redundant_columns
 from retire.design.levels import counted_levels, rank
+from retire.design.matrices import Table, find, is_sparse, stored, with_columns
 from retire.design.problem import Problem
 from retire.design.span import constant_column, spanning_weights
 from retire.losses import Loss
@@ -33,7 +34,7 @@ class Dataset:
     """
 
     endog: Floats
-    exog: Floats
+    exog: Table
     weights: Floats | None
     endog_name: Hashable
     names: list[Hashable]
@@ -124,21 +125,21 @@ class Dataset:
 
     def digest(self) -> bytes:
         """Of a few rows of `exog`, which may be the caller's own array, to notice edits by."""
+        if is_sparse(self.exog):  # which is always a copy
+            return b""
         sample = self.exog[:: max(len(self.exog) // _DIGEST_ROWS, 1)]
         return hashlib.sha1(sample.tobytes(), usedforsecurity=False).digest()
 
-    def matrix(self, exog: Any, transform: bool) -> tuple[Floats, pd.Index | None]:
+    def matrix(self, exog: Any, transform: bool) -> tuple[Table, pd.Index | None]:
         """The design matrix and index of new data, or for None this data's own."""
         if exog is None:
             self.require_rows()
             return self.exog, self.labels
         is_raw = transform or self.encoder.formula_encoder is None
         matrix, index = (self.encoder if is_raw else ArrayEncoder(self.names, True)).matrix(exog)
-        if (infinite := np.isinf(matrix)).any():
-            name, at = (
-                self.names[np.argmax(infinite.any(axis=0))],
-                np.flatnonzero(infinite.any(axis=1)),
-            )
+        if np.isinf(stored(matrix)).any():
+            rows, counts = find(matrix, np.isinf)
+            name, at = self.names[np.argmax(counts > 0)], np.flatnonzero(rows)
             raise ValueError(
                 f"The new data gives infinite values (inf) in column {name!r}, in "
                 f"{checks.rows(at if index is None else index[at])}. Fix or drop them."
@@ -170,11 +171,11 @@ class Dataset:
         if exog is None:
             values = self.fitted(params, effects)
         else:
-            values, complete = matrix @ params, ~np.asarray(np.isnan(matrix).any(axis=1))
+            values, complete = matrix @ params, ~find(matrix, np.isnan)[0]
             values[~complete] = np.nan  # even where its coefficient is zero
             if self.absorbed and effects is not None:
                 raw = exog if transform or not self.absorbed.reader else None
-                rows = Rows(len(matrix), index)
+                rows = Rows(len(values), index)
                 values += self.absorbed.effects_in(effects, raw, absorb, rows, complete)
         if index is None:
             return values
@@ -199,9 +200,8 @@ class Dataset:
             sampled if self.rows_in_use is None else self.rows_in_use[sampled]
         )
 
-    def row_names(self, cells: Mask) -> str:
-        """Names the rows in which any of these cells is true."""
-        return checks.rows(self.rows.labels_at(np.flatnonzero(cells.any(axis=1))))
+    def row_names(self, chosen: Mask) -> str:
+        return checks.rows(self.rows.labels_at(np.flatnonzero(chosen)))
 
     def with_rows(self, keep: Indices, n_missing: int) -> "Dataset":
         """Only these rows. Of the others, `n_missing` go for missing values."""
@@ -219,7 +219,7 @@ class Dataset:
         own = ArrayEncoder(names, named=getattr(self.encoder, "named", True))
         return replace(
             self,
-            exog=self.exog[:, columns],
+            exog=with_columns(self.exog, columns),
             names=names,
             encoder=SubsetEncoder.of(self.encoder, columns, own),
             known_constant=None,

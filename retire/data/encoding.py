@@ -10,7 +10,8 @@ import pandas as pd
 
 from retire import checks
 from retire._typing import Floats
-from retire.data.frames import check_unique, from_polars, numeric_array
+from retire.data.frames import check_unique, from_polars, numeric_matrix
+from retire.design.matrices import Table, with_columns
 
 
 class Encoder(Protocol):
@@ -18,7 +19,7 @@ class Encoder(Protocol):
     def formula_encoder(self) -> Any:
         """The `FormulaEncoder` behind it, if any."""
 
-    def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]:
+    def matrix(self, data: Any) -> tuple[Table, pd.Index | None]:
         """A row per row of `data`, NaN where an input is missing, and the index if it has one."""
 
     def term_columns(self) -> dict[Hashable, list[int]]:
@@ -53,7 +54,7 @@ class ArrayEncoder:
     def without_data(self) -> "ArrayEncoder":
         return self
 
-    def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]:
+    def matrix(self, data: Any) -> tuple[Table, pd.Index | None]:
         data, p = from_polars(data), len(self.names)
         if isinstance(data, dict):
             data = pd.DataFrame({key: np.atleast_1d(value) for key, value in data.items()})
@@ -64,7 +65,7 @@ class ArrayEncoder:
             require_columns(self.names, data.columns)
             data = data[self.names]
             check_unique(data.columns, "exog")
-        matrix = numeric_array(data, "exog")
+        matrix = numeric_matrix(data, "exog")
         if matrix.ndim < 2:
             matrix = matrix.reshape((-1, 1) if p == 1 else (1, -1))
         if matrix.ndim != 2 or matrix.shape[1] != p:
@@ -111,7 +112,7 @@ class SubsetEncoder:
     def without_data(self) -> "SubsetEncoder":
         return SubsetEncoder(self.whole.without_data(), self.columns, self.own, self.terms)
 
-    def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]:
+    def matrix(self, data: Any) -> tuple[Table, pd.Index | None]:
         labels = data.index if isinstance(data, pd.Series) else getattr(data, "columns", None)
         labels = data if isinstance(data, Mapping) else labels
         if labels is None or not self.own.named:
@@ -123,4 +124,4 @@ class SubsetEncoder:
             if labels is None or not set(self.own.names) <= {*labels, *_name_of(data)}:
                 raise
             return self.own.matrix(data)
-        return matrix[:, self.columns], index
+        return with_columns(matrix, self.columns), index

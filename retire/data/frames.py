@@ -12,6 +12,7 @@ from scipy import sparse
 
 from retire import checks, limits
 from retire._typing import Floats
+from retire.design.matrices import Table, canonical
 
 
 def is_polars(data: Any) -> bool:
@@ -55,7 +56,7 @@ def _polars_values(column: Any) -> Any:
 def refuse_sparse(name: str, values: Any) -> None:
     if sparse.issparse(values):
         raise TypeError(
-            f"{name} is a scipy sparse matrix, which retire does not take. Pass {name}.toarray()."
+            f"{name} is a scipy sparse matrix, which only exog may be. Pass {name}.toarray()."
         )
 
 
@@ -177,6 +178,23 @@ def _is_ready(values: Any) -> bool:
     if isinstance(values, pd.DataFrame):
         return set(values.dtypes) <= {np.dtype(float)}
     return isinstance(values, np.ndarray) and values.dtype == float and values.flags.forc
+
+
+def numeric_matrix(values: Any, name: str) -> Table:
+    """`numeric_array`, or a sparse matrix's own canonical copy."""
+    if not sparse.issparse(values):
+        return numeric_array(values, name)
+    if values.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Use its real part or its modulus.")
+    if values.ndim != 2:
+        return values.toarray().astype(float)
+    if hasattr(values, "check_format"):  # the kernel trusts the indices
+        values = values.copy()
+        try:
+            values.check_format()
+        except ValueError as error:
+            raise ValueError(f"{name} is not a valid sparse matrix: {error}.") from None
+    return canonical(values)
 
 
 def numeric_array(values: Any, name: str) -> Floats:

@@ -5,10 +5,10 @@ from typing import Any
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
-from retire._typing import Floats
 from retire.data.dataset import Dataset
 from retire.data.formula.spec import engine_spec
 from retire.data.rows import take
+from retire.design.matrices import Table, is_sparse
 
 
 class _FormulaData(PandasData):
@@ -24,7 +24,10 @@ class _FormulaData(PandasData):
         raise AttributeError(f"The model's data has no attribute {name!r}.")
 
 
-def read_only(values: Floats) -> Floats:
+def read_only(values: Table) -> Table:
+    if is_sparse(values):
+        parts = tuple(map(read_only, (values.data, values.indices, values.indptr)))
+        return type(values)(parts, values.shape)
     view = values.view()
     view.flags.writeable = False
     return view
@@ -35,11 +38,13 @@ def model_data(dataset: Dataset) -> ModelData:
     formula = dataset.encoder.formula_encoder
     # hasconst=False skips its search for a constant, which is slow, and wrong with few rows.
     if dataset.labels is None:
-        data = ModelData(endog, exog, hasconst=False)
+        data = ModelData(endog, None if is_sparse(exog) else exog, hasconst=False)
     else:
         data = (PandasData if formula is None else _FormulaData)(
             pd.Series(endog, dataset.labels, name=dataset.endog_name, copy=False),
-            pd.DataFrame(exog, dataset.labels, pd.Index(dataset.names), copy=False),
+            None
+            if is_sparse(exog)
+            else pd.DataFrame(exog, dataset.labels, pd.Index(dataset.names), copy=False),
             hasconst=False,
         )
     data.xnames, data.ynames = list(dataset.names), dataset.endog_name

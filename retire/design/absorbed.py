@@ -8,19 +8,21 @@ from itertools import islice
 import numpy as np
 from scipy import linalg
 
-from retire._kernel.columns import Columns
-from retire._kernel.gram import weighted_gram
+from retire._kernel.dense import DenseColumns
+from retire._kernel.gram import long_rows, weighted_gram
 from retire._typing import Floats, Indices
-from retire.design.basis import MAX_GROUPS, CollinearColumns, inverse_root, triangle_of
+from retire.design.basis import MAX_GROUPS, CollinearColumns
 from retire.design.conjugate import ConjugateEquations, WeightedSystem
 from retire.design.dense import DenseRows, LocalDesign
 from retire.design.interface import Basis
 from retire.design.problem import Problem, row_blocks
 from retire.design.rank import dependencies
+from retire.design.roots import inverse_root, triangle_of
 
 # How closely the effects are swept out of a unit column. Any remainder serves the solver.
 _ROUGH, _CLOSE, _EXACT = 1e-7, 1e-10, 1e-15
 _MAX_INFLATION = 1e4  # of a variance by the effects, up to which a rough sweep shows full rank
+_NOTABLE = 0.1  # a leverage that at most ten rows per regressor can have
 _FLAT = 1e-9  # of the largest curvature: the weight with which a clipped row places its level
 
 
@@ -31,7 +33,7 @@ class _Swept:
     `collinear` lists the columns that depend on each other, as `dependencies` does.
     """
 
-    columns: Columns
+    columns: DenseColumns
     effects: Floats
     triangle: Floats
     collinear: list[list[int]]
@@ -40,7 +42,7 @@ class _Swept:
 def _sweep(problem: Problem, most_groups: int | None) -> _Swept:
     assert problem.levels is not None
     p, shares = problem.p, problem.shares
-    columns = problem.standardized(add_constant=True)
+    columns = problem.densely_standardized(add_constant=True)
     system = WeightedSystem(problem.levels, shares)
     effects = np.zeros((p, problem.levels.total))
     if p == 0:
@@ -137,6 +139,12 @@ class AbsorbedDesign(LocalDesign):
         for column in columns:
             system.sweep_out(column, _CLOSE)
         return DenseRows.plain(columns.T, self.shares)
+
+    def high_leverage(self, bound: float) -> Indices:
+        """Their leverage passes it if their levels' parts count double."""
+        long = long_rows(self._matrix, np.ones(self.p), self.shares, _NOTABLE)
+        by_level = (1 / self.level_shares[self.levels.codes[long]]).sum(axis=1)
+        return long[self.shares[long] * ((self.rows(long) ** 2).sum(axis=1) + 2 * by_level) > bound]
 
     def effect_leverage(self, chosen: Indices) -> Floats:
         """The part of these rows' least-squares leverage that is due to the effects."""

@@ -7,11 +7,14 @@ import numpy as np
 from scipy import linalg
 
 from retire._kernel.columns import Columns
+from retire._kernel.dense import DenseColumns
 from retire._kernel.gram import weighted_gram
 from retire._typing import Floats
+from retire.design import matrices
 from retire.design.interface import Basis
 from retire.design.problem import Problem, row_blocks
 from retire.design.rank import dependencies
+from retire.design.roots import check_square, column_triangle, inverse_root
 
 # Up to this (uncentred) variance inflation factor, a design serves as it is.
 _MAX_INFLATION = 1e4
@@ -27,28 +30,19 @@ class CollinearColumns(ValueError):
         self.groups = groups
 
 
-def inverse_root(matrix: Floats, largest: float) -> Floats | None:
-    """R with R @ R.T = inv(matrix), unless a diagonal entry of that would exceed `largest`."""
-    factor, failed = linalg.lapack.dpotrf(matrix)
-    if failed:
-        return None
-    root = linalg.lapack.dtrtri(factor)[0]
-    return root if np.einsum("ij,ij->i", root, root).max() <= largest else None
-
-
-def plain_basis(problem: Problem) -> Basis | None:
+def plain_basis(problem: Problem, max_inflation: float = _MAX_INFLATION) -> Basis | None:
     """The columns as they are, if that is accurate and all of the matrix's rows are in use."""
     if problem.rows is not None:
         return None
     exog = problem.exog
-    if problem.weights is None and problem.p > _NARROW:
+    if problem.weights is None and problem.p > _NARROW and not matrices.is_sparse(exog):
         gram = exog.T @ exog / problem.n
     else:
-        gram = weighted_gram(exog, problem.shares)
+        gram = matrices.gram(exog, problem.shares)
     rms = np.sqrt(gram.diagonal())
     if not rms.all():
         return None
-    root = inverse_root(gram / rms / rms[:, None], _MAX_INFLATION)
+    root = inverse_root(gram / rms / rms[:, None], max_inflation)
     if root is None:
         return None
     loadings = np.eye(problem.p)
@@ -59,14 +53,19 @@ def plain_basis(problem: Problem) -> Basis | None:
     return Basis(np.eye(problem.p), gram, root / rms[:, None], loadings)
 
 
-def orthonormal_basis(problem: Problem) -> tuple[Basis, Columns]:
-    """One orthonormalised copy of the columns, which also finds collinear ones."""
-    columns = problem.standardized()
-    matrix = columns.array.T
-    triangle = triangle_of(matrix, problem.shares)
+def independent_triangle(problem: Problem, columns: Columns) -> Floats:
+    """R of the standardised columns' QR decomposition, unless they are collinear."""
+    triangle = column_triangle(columns, problem.shares)
     groups = list(islice(dependencies(triangle, columns, problem.constant, problem.p), MAX_GROUPS))
     if groups:
         raise CollinearColumns(groups)
+    return triangle
+
+
+def orthonormal_basis(problem: Problem) -> tuple[Basis, DenseColumns]:
+    """One orthonormalised copy of the columns, which also finds collinear ones."""
+    columns = problem.densely_standardized()
+    matrix, triangle = columns.array.T, independent_triangle(problem, columns)
     inverse = linalg.solve_triangular(triangle, np.eye(problem.p))
     for block in row_blocks(problem.n, problem.p):
         matrix[block] = matrix[block] @ inverse
@@ -75,26 +74,16 @@ def orthonormal_basis(problem: Problem) -> tuple[Basis, Columns]:
     return Basis(transform, gram, np.eye(problem.p), loadings=triangle), columns
 
 
-def triangle_of(matrix: Floats, shares: Floats) -> Floats:
-    """R from the QR decomposition of the weighted rows."""
-    roots = np.sqrt(shares)[:, None]
-    triangle: Floats = np.zeros((0, matrix.shape[1]))
-    # Each block factors the triangle again, so it must be at least as tall.
-    for block in row_blocks(len(matrix), matrix.shape[1], least=2 * matrix.shape[1]):
-        stacked = np.vstack([triangle, matrix[block] * roots[block]])
-        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
-    return triangle
-
-
 def redundant_columns(problem: Problem) -> list[int]:
     """The columns that earlier ones span, for a reason other than a lack of rows."""
+    if matrices.is_sparse(problem.exog):
+        check_square(problem.p, "Leave out collinear='drop': penalised fits do not need it.")
     if problem.n > problem.p and plain_basis(problem):
         return []
-    columns = problem.standardized()
-    most_rank = problem.n
+    columns, most_rank = problem.standardized(), problem.n
+    triangle = column_triangle(columns, problem.shares)
     if problem.n <= problem.p:
-        most_rank = len(np.unique(columns.array.T, axis=0))
-    triangle = triangle_of(columns.array.T, problem.shares)
+        most_rank = len(np.unique(matrices.dense(problem.exog_rows(slice(None))), axis=0))
     return sorted(
         group[-1] for group in dependencies(triangle, columns, problem.constant, most_rank)
     )

@@ -1,16 +1,19 @@
 """The design interface for a dense matrix in memory."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from retire._kernel.gram import long_rows, weighted_gram
+from retire._kernel.gram import long_rows
 from retire._kernel.linesearch import step_length
 from retire._kernel.rule import GammaRule
 from retire._typing import Floats, Indices
+from retire.design import matrices
 from retire.design.basis import orthonormal_basis, plain_basis
 from retire.design.interface import Basis
 from retire.design.normal import GramEquations
@@ -22,17 +25,17 @@ from retire.losses import Loss
 class DenseRows:
     """What a sandwich asks of a matrix's rows."""
 
-    def __init__(self, matrix: Floats, shares: Floats, basis: Basis) -> None:
-        self._matrix, self.shares, self.basis, self.n = matrix, shares, basis, len(matrix)
+    def __init__(self, matrix: matrices.Table, shares: Floats, basis: Basis) -> None:
+        self._matrix, self.shares, self.basis, self.n = matrix, shares, basis, len(shares)
 
     @classmethod
     def plain(cls, matrix: Floats, shares: Floats) -> "DenseRows":
         """For a matrix that is well conditioned as it is."""
-        identity, gram = np.eye(matrix.shape[1]), weighted_gram(matrix, shares)
+        identity, gram = np.eye(matrix.shape[1]), matrices.gram(matrix, shares)
         return cls(matrix, shares, Basis(identity, gram, identity, identity))
 
     def gram(self, weights: Floats) -> Floats:
-        return weighted_gram(self._matrix, weights)
+        return matrices.gram(self._matrix, weights)
 
     def quadratic(self, matrix: Floats) -> Floats:
         result = np.empty(self.n)
@@ -41,16 +44,25 @@ class DenseRows:
             result[block] = np.einsum("ij,ij->i", rows @ matrix, rows)
         return result
 
-    def group_sums(self, values: Floats, codes: Indices) -> Floats:
+    def cluster_products(self, scores: Sequence[Floats], codes: Indices) -> Floats:
+        each = [self._group_sums(score, codes) for score in scores]
+        sums = np.hstack(each) if each[1:] else each[0]
+        return sums.T @ sums
+
+    def _group_sums(self, values: Floats, codes: Indices) -> Floats:
         if self._matrix.flags.c_contiguous:
             return sparse.csc_matrix((values, codes, np.arange(self.n + 1))) @ self._matrix
         return np.column_stack([np.bincount(codes, values * column) for column in self._matrix.T])
 
     def rows(self, chosen: slice | Indices) -> Floats:
-        return self._matrix[chosen]
+        return matrices.dense(self._matrix[chosen])
 
-    def long_rows(self, units: Floats, bound: float) -> Indices:
-        return long_rows(self._matrix, units, self.shares, bound)
+    def high_leverage(self, bound: float) -> Indices:
+        # A row's length bounds its leverage, which rules out nearly all rows in one pass.
+        rms = np.sqrt(self.basis.gram.diagonal())
+        scaled = self.basis.whitener * rms[:, None]
+        largest_eigenvalue = np.abs(scaled @ scaled.T).sum(axis=1).max()
+        return long_rows(self._matrix, 1 / rms**2, self.shares, bound / largest_eigenvalue)
 
     def rowwise(self, function: Callable[..., Floats], values: Floats, *more: Any) -> Floats:
         return function(values, *more)
@@ -66,8 +78,7 @@ class LocalDesign(DenseRows):
 
     def _rounded(self, params: Floats, rounding: float) -> Floats:
         if rounding:
-            exog = self._problem.exog
-            params[np.abs(params) * np.maximum(exog.max(axis=0), -exog.min(axis=0)) <= rounding] = 0
+            params[np.abs(params) * matrices.largest(self._problem.exog) <= rounding] = 0
         return params
 
     def dot(self, first: Floats, second: Floats) -> float:
@@ -83,20 +94,18 @@ class LocalDesign(DenseRows):
         return Clipping.of(loss, gamma, resid, self.shares)
 
 
-class DenseDesign(LocalDesign):
-    """Uses the problem's own matrix where that is accurate, else one orthonormalised copy.
+class MatrixDesign(LocalDesign):
+    """A design whose basis is one matrix, dense or sparse."""
 
-    `columns` is the kernel's view of that copy, which `orthonormal` insists on.
-    """
-
-    def __init__(self, problem: Problem, orthonormal: bool = False) -> None:
-        matrix, self.columns = problem.exog, None
-        basis = None if orthonormal else plain_basis(problem)
-        if basis is None:
-            basis, self.columns = orthonormal_basis(problem)
-            matrix = self.columns.array.T
+    def __init__(self, problem: Problem, matrix: matrices.Table, basis: Basis) -> None:
         super().__init__(problem, matrix, basis)
         self.width, self._column_rms = problem.p, np.sqrt(basis.gram.diagonal())
+
+    def reweighted(self, shares: Floats) -> "MatrixDesign":
+        """The same columns under other weights, which must be of the same order."""
+        twin = copy.copy(self)
+        twin.shares, twin.basis = shares, replace(self.basis, gram=self.gram(shares))
+        return twin
 
     def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
         problem, params = self._problem, self.basis.transform @ coef
@@ -133,3 +142,18 @@ class DenseDesign(LocalDesign):
 
     def violation(self, pull: Floats) -> float:
         return float(np.abs(pull @ self.basis.loadings).max())
+
+
+class DenseDesign(MatrixDesign):
+    """Uses the problem's own matrix where that is accurate, else one orthonormalised copy.
+
+    `columns` is the kernel's view of that copy, which `orthonormal` insists on.
+    """
+
+    def __init__(self, problem: Problem, orthonormal: bool = False) -> None:
+        matrix, self.columns = problem.exog, None
+        basis = None if orthonormal else plain_basis(problem)
+        if basis is None:
+            basis, self.columns = orthonormal_basis(problem)
+            matrix = self.columns.array.T
+        super().__init__(problem, matrix, basis)

@@ -4,7 +4,7 @@ They hold vectors with a value per row only to add or multiply them and to hand 
 design is free in how it stores both. Coefficients are those of the design's `basis`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -59,14 +59,14 @@ class RowSums(Protocol):
     def quadratic(self, matrix: Floats) -> Vector:
         """z' matrix z for each row z."""
 
-    def group_sums(self, values: Vector, codes: Indices) -> Floats:
-        """The sums of values * z, with a row per code."""
+    def cluster_products(self, scores: Sequence[Vector], codes: Indices) -> Floats:
+        """S' S, where S has a row per code, and the sums of each score times z side by side."""
 
     def rows(self, chosen: slice | Indices) -> Floats:
         """Some rows of Z, dense."""
 
-    def long_rows(self, units: Floats, bound: float) -> Indices:
-        """The positions at which shares * (z**2 @ units) exceeds `bound`."""
+    def high_leverage(self, bound: float) -> Indices:
+        """A few positions, among them all whose least-squares leverage exceeds `bound`."""
 
     def rowwise(self, function: Callable[..., Floats], values: Vector, *more: Any) -> Vector:
         """`function(values, *more)`, for a function that treats each row by itself."""

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from retire._kernel.columns import Columns
+from retire._kernel.dense import DenseColumns
 from retire._kernel.rule import GammaRule
+from retire._kernel.sparse import SparseColumns
 from retire._typing import Floats, Indices
 from retire.design.levels import Levels, counted_levels
+from retire.design.matrices import Table, dense, is_sparse
 from retire.gamma import EPSILON, ResponseProfile
 from retire.losses import Loss
 
@@ -32,7 +35,7 @@ class Problem:
     (None for all), while `endog` and the positive `weights` (None for equal) hold those rows alone.
     """
 
-    exog: Floats
+    exog: Table
     endog: Floats
     weights: Floats | None
     rows: Indices | None
@@ -96,7 +99,7 @@ class Problem:
         # From above, since ties in the response can make zero a fixed point as well.
         return max(rule(self.response), self.profile.spread, rule.floor), rule
 
-    def exog_rows(self, chosen: slice | Indices) -> Floats:
+    def exog_rows(self, chosen: slice | Indices) -> Table:
         return self.exog[chosen if self.rows is None else self.rows[chosen]]
 
     def mean(self, values: Any) -> float:
@@ -123,4 +126,9 @@ class Problem:
         )
 
     def standardized(self, add_constant: bool = False) -> Columns:
-        return Columns(self.exog, self.rows, self.shares, self.p if add_constant else self.constant)
+        storage = SparseColumns if is_sparse(self.exog) else DenseColumns
+        return storage(self.exog, self.rows, self.shares, self.p if add_constant else self.constant)
+
+    def densely_standardized(self, add_constant: bool = False) -> DenseColumns:
+        constant = self.p if add_constant else self.constant
+        return DenseColumns(dense(self.exog), self.rows, self.shares, constant)

@@ -6,11 +6,16 @@ import numpy as np
 from scipy import linalg
 
 from retire._kernel.columns import Columns
-from retire._typing import Floats
+from retire._typing import Floats, Indices
 from retire.gamma import EPSILON
 
 DEPENDENT = 1e-10  # a unit column this close to the span of others lies in it
 _INVOLVED = 1e-6  # of the largest weight in a dependency
+
+
+def noise_of(columns: Columns, which: Indices) -> Floats:
+    """A column far from zero keeps few digits once centred."""
+    return DEPENDENT + 4 * EPSILON * np.abs(columns.center[which]) / columns.scale[which]
 
 
 def dependencies(
@@ -30,8 +35,7 @@ def dependencies(
         return
     if not np.array_equal(kept, np.arange(triangle.shape[1])):
         triangle = np.asarray(np.linalg.qr(triangle[:, kept], mode="r"))
-    # A column far from zero keeps few digits once centred.
-    noise = DEPENDENT + 4 * EPSILON * np.abs(columns.center[kept]) / columns.scale[kept]
+    noise = noise_of(columns, kept)
     while (weights := _first_dependency(triangle[:most_rank, :most_rank], noise)) is not None:
         last = len(weights) - 1
         involved = np.abs(weights) > _INVOLVED * np.abs(weights).max()

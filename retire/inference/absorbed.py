@@ -12,7 +12,7 @@ from retire._typing import Floats, Indices
 from retire.design.absorbed import AbsorbedDesign
 from retire.design.dense import DenseRows
 from retire.design.problem import row_blocks
-from retire.inference import sandwich
+from retire.inference import jackknife, sandwich
 from retire.inference.sandwich import CovarianceSpec
 from retire.solvers.unpenalized import Fit
 
@@ -34,7 +34,7 @@ def influences(design: AbsorbedDesign, fit: Fit, cov_type: str) -> Floats:
         lightest = design.levels.sums(weights)[design.levels.codes].min(axis=1)
         room = sandwich.one_minus_leverage(net, curvature, bread)
         room -= weights / np.where(lightest > 0, lightest, 1)
-        score = np.divide(score, room, out=np.zeros(len(room)), where=room >= sandwich.SINGULAR)
+        score = jackknife.over_room(score, room)
     moves = net.rows(slice(None))
     for block in row_blocks(design.n, design.p):
         moves[block] = moves[block] @ bread * score[block, None]

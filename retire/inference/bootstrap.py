@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from retire._typing import Floats, Indices
-from retire.design.absorbed import AbsorbedDesign
+from retire.design.choice import design_for
 from retire.design.dense import DenseDesign
+from retire.design.matrices import is_sparse
 from retire.design.problem import Problem
 from retire.inference import half_panel
 from retire.parallel import Run, run_jobs
@@ -56,7 +57,7 @@ def _refit(
     return draws
 
 
-def _refit_absorbed(
+def _refit_by_newton(
     run: Run,
     problem: Problem,
     fit: Solution,
@@ -64,10 +65,10 @@ def _refit_absorbed(
     plan: Sequence[half_panel.Part],
     seeds: Sequence[int],
 ) -> list[Floats]:
-    """Each draw combines the parts' fits as the estimate does, under the same weights."""
+    """For designs that the kernel cannot orthonormalise. Draws combine the plan's parts alike."""
     problem, stopping = replace(problem, gamma=fit.gamma), Stopping(_TOL, METHODS["newton"])
     draws = np.zeros((len(seeds), problem.p))
-    for part, sample, design in half_panel.samples(problem, AbsorbedDesign(problem), plan):
+    for part, sample, design in half_panel.samples(problem, design_for(problem), plan):
         start = solve(sample, design, "newton", stopping, design.coef(fit.params)).coef
         for k, seed in enumerate(run.while_wanted(seeds)):
             drawn = multipliers.draw(problem.n, np.random.default_rng(seed))
@@ -91,10 +92,10 @@ def draw(
     seeds = generator.integers(2**63, size=n_boot).tolist()
     job: Callable[..., list[Floats]] = _refit
     shared: tuple[object, ...] = problem, fit, multipliers
-    if problem.levels:
+    if problem.levels or is_sparse(problem.exog):
         whole = [half_panel.Part(None, 1.0)]
         plan = half_panel.parts(problem, correction.time) if correction else whole
-        job, shared = _refit_absorbed, (*shared, plan)
+        job, shared = _refit_by_newton, (*shared, plan)
     jobs = [(*shared, seeds[first : first + _BATCH]) for first in range(0, n_boot, _BATCH)]
     batches = run_jobs(job, jobs, n_jobs, "Bootstrap")
     draws = np.array([params for batch in batches for params in batch]).reshape(-1, problem.p)

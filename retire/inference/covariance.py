@@ -10,6 +10,8 @@ from retire import checks
 from retire._typing import Floats, Indices
 from retire.design.absorbed import AbsorbedDesign
 from retire.design.interface import Design
+from retire.design.matrices import Table, dense
+from retire.design.problem import row_blocks
 from retire.inference import absorbed, jackknife, leverage, sandwich
 from retire.solvers.unpenalized import Fit
 
@@ -42,15 +44,19 @@ class Covariance:
         product = self.transform @ self.inner @ self.transform.T
         return (product + product.T) / 2
 
-    def variance_of(self, rows: Floats) -> Floats:
+    def variance_of(self, rows: Table) -> Floats:
         """The variance of each `row @ params`."""
-        mapped = rows @ self.transform
-        return np.einsum("ij,ij->i", mapped @ self.inner, mapped).clip(0)
+        variances = np.empty(rows.shape[0])
+        for block in row_blocks(*rows.shape):
+            mapped = rows[block] @ self.transform
+            variances[block] = np.einsum("ij,ij->i", mapped @ self.inner, mapped)
+        return variances.clip(0)
 
-    def df_of(self, rows: Floats) -> Floats | int:
+    def df_of(self, rows: Table) -> Floats | int:
         """The degrees of freedom of each `row @ params`."""
         if self.df_by_term is None:
             return self.df_resid
+        rows = np.nan_to_num(dense(rows))
         if self.influences is None:  # removed with the data
             return np.where(rows != 0, self.df_by_term, self.df_resid).min(axis=1)
         return jackknife.satterthwaite(self.influences, rows @ self.transform, self.df_resid)
@@ -156,7 +162,7 @@ def estimate(
 
 def _influences(design: Design, fit: Fit, spec: sandwich.CovarianceSpec) -> tuple[Floats, Indices]:
     if not spec.groups:
-        return np.vstack(list(jackknife.row_influences(design, fit))), np.empty(0, np.intp)
+        return jackknife.row_influences(design, fit), np.empty(0, np.intp)
     influences, undefined = jackknife.cluster_influences(design, fit, spec.groups[0])
     return influences, np.flatnonzero(undefined)
 
@@ -165,10 +171,12 @@ def understated_terms(design: Design, fit: Fit, errors: Floats) -> list[int]:
     """The coefficients whose HC3 errors are far larger than `errors`, or all if HC3 is infinite."""
     try:
         if isinstance(design, AbsorbedDesign):
-            blocks = iter([absorbed.influences(design, fit, "HC3")])
+            moves = absorbed.influences(design, fit, "HC3")
+            loadings, meat = design.basis.transform, moves.T @ moves
         else:
-            blocks = jackknife.row_influences(design, fit)
-        variances = sum(((block @ design.basis.transform.T) ** 2).sum(axis=0) for block in blocks)
+            score, bread = jackknife.left_out(design, fit)
+            loadings, meat = design.basis.transform @ bread, design.gram(score * score)
     except sandwich.SingularHessian:
         return list(range(len(errors)))
+    variances = np.einsum("ij,ij->i", loadings @ meat, loadings)
     return np.flatnonzero(variances > (UNDERSTATED * errors) ** 2).tolist()

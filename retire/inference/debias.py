@@ -21,7 +21,7 @@ def _nodewise_residual(columns: Columns, shares: Floats, j: int, free: Mask) -> 
 
     Its level is sigma sqrt(log(p) / n), with sigma the root mean square of that remainder.
     """
-    solver = Solver(columns, columns.array[j], shares, 0, 0.5, math.inf, None, 0.0)
+    solver = Solver(columns, columns.fitted(np.array([j]), 1), shares, 0, 0.5, math.inf, None, 0.0)
     level, sigma = math.sqrt(math.log(max(columns.p, 2)) / columns.n), 1.0
     for _ in range(_SCALE_UPDATES):
         l1 = np.where(free, 0, sigma * level / 2)  # the loss at tau = 0.5 is r^2 / 4
@@ -43,7 +43,7 @@ def debias(problem: Problem, fit: Solution, terms: Sequence[int]) -> tuple[Float
     estimates, errors = np.full((2, len(terms)), np.nan)
     for position, j in enumerate(terms):
         direction = _nodewise_residual(columns, shares, j, free)
-        slope = (curvature * direction) @ columns.array[j] * columns.scale[j]
+        slope = columns.correlated(np.array([j]), curvature * direction)[0] * columns.scale[j]
         if slope > 0:
             estimates[position] = fit.params[j] + score @ direction / slope
             errors[position] = inflation * np.linalg.norm(score * direction) / slope

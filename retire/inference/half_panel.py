@@ -6,6 +6,7 @@ part, so a combination of the whole fit and the halves' fits has none.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from retire.design.problem import Problem
 from retire.inference import absorbed
 from retire.solvers.solution import Solution, Stopping
 from retire.solvers.unpenalized import Fit, solve
+
+D = TypeVar("D")
 
 FEWEST_ROWS = 4  # of a level that is halved, since a half of one row says nothing of the slopes
 # The weight of a split is 1 in a balanced panel. Far larger ones trade the bias for noise.
@@ -121,8 +124,8 @@ def _split_weights(whole: Floats, halved: Floats) -> Floats:
 
 
 def samples(
-    problem: Problem, design: AbsorbedDesign, plan: Sequence[Part]
-) -> Iterator[tuple[Part, Problem, AbsorbedDesign]]:
+    problem: Problem, design: D, plan: Sequence[Part]
+) -> Iterator[tuple[Part, Problem, D | AbsorbedDesign]]:
     """One part's problem and design at a time, so that memory holds only one."""
     for part in plan:
         if part.rows is None:

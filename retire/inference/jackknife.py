@@ -7,8 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from retire import limits
 from retire._typing import Floats, Indices, Mask
-from retire.design.interface import Design
+from retire.design.interface import Design, Vector
 from retire.design.problem import row_blocks
 from retire.inference.sandwich import SINGULAR, one_minus_leverage, parts
 from retire.solvers.unpenalized import Fit
@@ -17,17 +18,34 @@ _INVOLVED = 1e-6  # the share of a coefficient's variance from which a direction
 _EXACT_PRODUCTS, _MIN_EXACT_UNITS = 100_000_000, 1000  # units x contrasts; see `satterthwaite`
 
 
-def row_influences(design: Design, fit: Fit) -> Iterator[Floats]:
-    """How each row moves the coefficients in the basis, a block of rows at a time.
+def left_out(design: Design, fit: Fit) -> tuple[Vector, Floats]:
+    """Scores and a matrix B, such that leaving out row z moves the coefficients by score B z.
 
     A row with leverage 1 moves none of those that remain defined without it.
     """
     score, curvature, root = parts(design, fit)
     bread = root @ root.T
     room = one_minus_leverage(design, curvature, bread)
-    score = np.divide(score, room, out=np.zeros(len(room)), where=room >= SINGULAR)
+    return design.rowwise(over_room, score, room), bread
+
+
+def over_room(score: Floats, room: Floats) -> Floats:
+    return np.divide(score, room, out=np.zeros(len(room)), where=room >= SINGULAR)
+
+
+def row_influences(design: Design, fit: Fit) -> Floats:
+    """How each row moves the coefficients in the basis."""
+    score, bread = left_out(design, fit)
+    moves = _empty_influences(design.n, len(bread))
     for block in row_blocks(design.n, len(bread)):
-        yield design.rows(block) @ bread * score[block, None]
+        moves[block] = design.rows(block) @ bread * score[block, None]
+    return moves
+
+
+def _empty_influences(count: int, p: int) -> Floats:
+    subject = f"cov_type='jackknife', with {count:,} influences on each of {p:,} coefficients,"
+    limits.check_memory(count * p, subject, "Use cov_type='HC3' or 'cluster'.")
+    return np.empty((count, p))
 
 
 def cluster_influences(design: Design, fit: Fit, codes: Indices) -> tuple[Floats, Mask]:
@@ -36,7 +54,7 @@ def cluster_influences(design: Design, fit: Fit, codes: Indices) -> tuple[Floats
     weights = design.shares * curvature
     loadings = design.basis.transform @ root
     loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
-    influences = np.empty((int(codes.max()) + 1, len(root)))
+    influences = _empty_influences(int(codes.max()) + 1, len(root))
     undefined = np.zeros(len(root), dtype=bool)
     for clusters, rows in _by_size(codes, len(root)):
         whitened = (design.rows(rows.ravel()) @ root).reshape(*rows.shape, -1)

@@ -3,6 +3,7 @@
 The work happens in a well-conditioned basis. Small-sample corrections follow statsmodels' OLS.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import get_args
@@ -11,9 +12,9 @@ import numpy as np
 from scipy import linalg
 
 from retire._typing import CovType, Floats, Indices
-from retire.design.basis import inverse_root
 from retire.design.interface import Design, RowSums, Vector
 from retire.design.problem import row_blocks
+from retire.design.roots import inverse_root
 from retire.solvers.unpenalized import Fit
 
 COV_TYPES = get_args(CovType)
@@ -72,9 +73,9 @@ def meat(
     if spec.cov_type == "cluster":
         return _cluster_meat(design, scores, spec, df_resid, by_fewest_groups)
     is_corrected = spec.cov_type == "HC1" or spec.use_correction
-    return _lag_meat(design, scores, spec.lag_weights) * (
-        design.n / df_resid if is_corrected else 1
-    )
+    lags = spec.lag_weights
+    total = _row_meat(design, scores) if lags is None else _lag_meat(design, scores, lags)
+    return total * (design.n / df_resid if is_corrected else 1)
 
 
 def parts(
@@ -99,16 +100,21 @@ def one_minus_leverage(design: RowSums, curvature: Vector, bread: Floats) -> Vec
     return 1 - design.shares * curvature * design.quadratic(bread)
 
 
+def _row_meat(design: RowSums, scores: Sequence[Vector]) -> Floats:
+    p = len(design.basis.gram)
+    total = np.empty((len(scores), p, len(scores), p))
+    for a, b in itertools.combinations_with_replacement(range(len(scores)), 2):
+        total[a, :, b] = total[b, :, a] = design.gram(scores[a] * scores[b])
+    return total.reshape(len(scores) * p, -1)
+
+
 def _influence(design: RowSums, scores: Sequence[Vector], chosen: slice) -> Floats:
     rows = design.rows(chosen)
     each = [rows * score[chosen, None] for score in scores]
     return np.hstack(each) if len(each) > 1 else each[0]
 
 
-def _lag_meat(design: RowSums, scores: Sequence[Vector], lag_weights: Floats | None) -> Floats:
-    if lag_weights is None and len(scores) == 1:
-        return design.gram(scores[0] ** 2)
-    weights = np.ones(1) if lag_weights is None else lag_weights
+def _lag_meat(design: RowSums, scores: Sequence[Vector], weights: Floats) -> Floats:
     width = len(design.basis.gram) * len(scores)
     total = np.zeros((width, width))
     for block in row_blocks(design.n, width):
@@ -131,11 +137,9 @@ def _cluster_meat(
     by_fewest_groups: bool,
 ) -> Floats:
     def one_way(codes: Indices) -> Floats:
-        columns = [design.group_sums(score, codes) for score in scores]
-        sums = np.hstack(columns) if len(columns) > 1 else columns[0]
-        count = min(spec.n_groups) if by_fewest_groups else len(sums)
+        count = min(spec.n_groups) if by_fewest_groups else int(codes.max()) + 1
         correction = count / (count - 1) * (design.n - 1) / df_resid
-        return (correction if spec.use_correction else 1) * (sums.T @ sums)
+        return (correction if spec.use_correction else 1) * design.cluster_products(scores, codes)
 
     if len(spec.groups) == 1:
         return one_way(spec.groups[0])

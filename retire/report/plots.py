@@ -36,7 +36,9 @@ def _alpha_axis(ax: Any, alphas: Floats) -> Any:
     return ax
 
 
-def path(alphas: Floats, params: Floats, names: Sequence[Hashable], n_labels: int, ax: Any) -> Any:
+def path(
+    alphas: Floats, params: Floats, names: Sequence[Hashable], n_labels: int, ax: Any, ylabel: str
+) -> Any:
     ax = _alpha_axis(ax, alphas)
     entered = np.flatnonzero(params.any(axis=0))
     entered = entered[np.argsort((params[:, entered] != 0).argmax(axis=0), kind="stable")]
@@ -52,7 +54,7 @@ def path(alphas: Floats, params: Floats, names: Sequence[Hashable], n_labels: in
         )
         for text, j in zip(legend.get_texts(), named, strict=True):
             text.set(text=str(names[j]), parse_math=False)
-    ax.set_ylabel("coefficient")
+    ax.set_ylabel(ylabel)
     return ax.figure
 
 

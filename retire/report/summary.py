@@ -242,6 +242,26 @@ def _cv_note(cv: Any) -> str:
     )
 
 
+def _selection_facts(result: Any) -> Facts:
+    """The constant is never selected, so it does not count."""
+    params, constant = np.asarray(result.params), result.model.dataset.constant
+    slopes = params[np.arange(len(params)) != constant]
+    columns, norms = f"{np.count_nonzero(slopes)} of {len(slopes)}", result.group_norms
+    if norms is None:
+        return [("Selected terms", columns)]
+    return [
+        ("Selected terms", f"{np.count_nonzero(norms)} of {len(norms)}"),
+        ("Their columns", columns),
+    ]
+
+
+def _group_notes(result: Any) -> list[str]:
+    if result.active_groups is None:
+        return []
+    chosen = checks.listing(list(map(one_line, result.active_groups)), _MOST_NAMED)
+    return [f"Terms are selected whole. The selected ones are: {chosen or 'none'}."]
+
+
 def of_penalized(result: Any, title: str | None, max_terms: int | None) -> Summary:
     params, names = np.asarray(result.params), _names(result)
     selected = np.flatnonzero(params)
@@ -250,10 +270,10 @@ def of_penalized(result: Any, title: str | None, max_terms: int | None) -> Summa
     facts += [
         ("Alpha", "by column" if np.ndim(result.alpha) else f"{result.alpha:.6g}"),
         *_penalty_facts(result.penalty_settings),
-        ("Selected terms", f"{len(selected)} of {len(params)}"),
+        *_selection_facts(result),
         *_convergence_facts(result),
     ]
-    notes = ([_cv_note(result.cv)] if result.cv else []) + _fit_notes(result)
+    notes = ([_cv_note(result.cv)] if result.cv else []) + _group_notes(result) + _fit_notes(result)
     if len(selected[:limit]) < len(selected):
         notes.append(f"Only the first {limit} selected terms are listed. max_terms=None lists all.")
     body = None
@@ -270,7 +290,9 @@ def of_penalized(result: Any, title: str | None, max_terms: int | None) -> Summa
 
 def of_path(path: Any) -> Summary:
     facts = [*_model_facts(path), _gamma_rule(path.model), ("No. Observations", str(path.nobs))]
-    columns = path.alphas, path.n_active, path.gammas, path.kkt_residuals, path.converged
+    norms = path.group_norms
+    sizes = path.n_active if norms is None else np.count_nonzero(norms, axis=1)
+    columns = path.alphas, sizes, path.gammas, path.kkt_residuals, path.converged
     rows = [
         [f"alpha = {alpha:.5g}", str(size), f"{gamma:.5g}", f"{kkt:.1e}", str(converged)]
         for alpha, size, gamma, kkt, converged in zip(*columns, strict=True)

@@ -8,7 +8,7 @@ from retire._typing import Floats, Indices
 from retire.data.dataset import Dataset
 from retire.design.absorbed import AbsorbedDesign
 from retire.design.basis import CollinearColumns
-from retire.design.dense import DenseDesign
+from retire.design.choice import design_for
 from retire.design.interface import Design
 from retire.design.problem import Problem
 from retire.inference import half_panel
@@ -23,7 +23,7 @@ def checked_design(problem: Problem, data: Dataset, orthonormal: bool = False) -
     if problem.df_resid <= 0:
         raise ValueError(_too_few_rows(problem, data))
     try:
-        return AbsorbedDesign(problem) if problem.levels else DenseDesign(problem, orthonormal)
+        return design_for(problem, orthonormal)
     except CollinearColumns as error:
         causes = "; ".join(_dependency(group, data) for group in error.groups)
         raise ValueError(

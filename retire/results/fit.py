@@ -23,6 +23,7 @@ from retire._typing import BiasCorrection, CovType, Floats
 from retire.data.formula.engines import parse_constraints
 from retire.data.types import Frame, Matrix, PerRow, Seed, Vector
 from retire.design.interface import Design
+from retire.design.matrices import find
 from retire.design.problem import Problem
 from retire.inference import bootstrap
 from retire.inference.covariance import (
@@ -412,11 +413,11 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         matrix, index = self.model.dataset.matrix(exog, transform)
         if row_labels is not None:
             index = pd.Index(row_labels)
-            if len(index) != len(matrix):
-                raise ValueError(f"row_labels has {len(index)} labels for {len(matrix)} rows.")
+            if len(index) != matrix.shape[0]:
+                raise ValueError(f"row_labels has {len(index)} labels for {matrix.shape[0]} rows.")
         errors = np.sqrt(self.covariance.variance_of(matrix))
-        predicted = np.where(np.isnan(matrix).any(axis=1), np.nan, matrix @ self.params)
-        df = self.covariance.df_of(np.nan_to_num(matrix)) if self.use_t else None
+        predicted = np.where(find(matrix, np.isnan)[0], np.nan, matrix @ self.params)
+        df = self.covariance.df_of(matrix) if self.use_t else None
         return PredictionResults(predicted, errors, index, df)
 
     def bootstrap(

@@ -14,6 +14,7 @@ from retire.penalties import Penalty
 from retire.report import plots, summary
 from retire.results.diagnostics import check_clipping, check_convergence
 from retire.results.regularized import RegularizedResults
+from retire.solvers.groups import group_norms
 from retire.solvers.path import PenalizedSolution, fit_at
 from retire.solvers.solution import Stopping
 from retire.storage.files import Storable
@@ -101,6 +102,19 @@ class RegularizationPath(Storable, tag="path"):
         """The number of non-zero coefficients at each alpha."""
         return np.count_nonzero(self._matrix, axis=1)
 
+    @property
+    def group_norms(self) -> pd.DataFrame | None:
+        """With ``penalty_groups``, each fit's ``group_norms``: a row per alpha."""
+        labels = self.penalty_settings.groups
+        if labels is None:
+            return None
+        if self.model.dataset.has_rows:
+            self._fits[0].check_data()
+            found = group_norms(self.model.problem(), labels, self._matrix)
+            for fit, norms in zip(self._fits, found, strict=True):
+                fit.set_group_norms(norms)
+        return pd.DataFrame([fit.group_norms for fit in self._fits], self._index)
+
     def at(self, alpha: float) -> RegularizedResults:
         """Return the fit at ``alpha``. Off the grid it is fitted exactly, never interpolated."""
         alpha = checks.number("alpha", alpha, 0, closed=True)
@@ -144,11 +158,15 @@ class RegularizationPath(Storable, tag="path"):
     def plot(self, ax: "Axes | None" = None, n_labels: int = 10) -> "Figure":
         """Draw the slopes against alpha on ``ax`` or a new figure, and return the figure.
 
-        The first ``n_labels`` terms to enter are named.
+        The first ``n_labels`` terms to enter are named. With ``penalty_groups`` each line is a
+        group's :attr:`group_norms`.
         """
+        if (norms := self.group_norms) is not None:
+            label = "standard deviation of the fitted part"
+            return plots.path(self.alphas, norms.to_numpy(), list(norms), n_labels, ax, label)
         slopes = [j for j in range(len(self.model.exog_names)) if j != self.model.dataset.constant]
         names = [self.model.exog_names[j] for j in slopes]
-        return plots.path(self.alphas, self._matrix[:, slopes], names, n_labels, ax)
+        return plots.path(self.alphas, self._matrix[:, slopes], names, n_labels, ax, "coefficient")
 
     def summary(self) -> summary.Summary:
         """List each alpha with its number of terms, gamma and convergence."""
@@ -156,6 +174,7 @@ class RegularizationPath(Storable, tag="path"):
 
     def remove_data(self) -> None:
         """Drop everything that has a value per row. The grid's fits and predictions remain."""
+        _ = self.group_norms
         for criterion in selection.INFORMATION_CRITERIA:
             self.information_criterion(criterion)
         self.model = self.model.without_data()

@@ -21,6 +21,7 @@ from retire.results.common import SAVED, SingleFit
 from retire.results.cv import CrossValidation
 from retire.results.diagnostics import check_convergence
 from retire.results.fit import RetireResults
+from retire.solvers.groups import group_norms
 from retire.solvers.path import DEFAULT_MAXITER, DEFAULT_TOL, PenalizedSolution, fit_at
 from retire.solvers.solution import Stopping
 
@@ -88,6 +89,36 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         positions = np.flatnonzero(self.solution.params)
         params = self.params
         return params.index[positions] if isinstance(params, pd.Series) else positions
+
+    @property
+    def group_norms(self) -> pd.Series | None:
+        """With ``penalty_groups``, the standard deviation of each group's fitted part."""
+        if self.penalty_settings.groups is None:
+            return None
+        if "group_norms" not in self._statistics:
+            found = group_norms(
+                self._problem(), self.penalty_settings.groups, self.solution.params[None]
+            )
+            self.set_group_norms(found[0])
+        names = pd.Index(self.penalty_settings.group_names, tupleize_cols=False)
+        norms = pd.Series(self._statistics["group_norms"], names, copy=True)
+        slopes = np.arange(len(self.solution.params)) != self.model.dataset.constant
+        return norms.iloc[np.unique(self.penalty_settings.groups[slopes])]
+
+    def set_group_norms(self, norms: Floats) -> None:
+        """For a path, which finds those of all its fits at once."""
+        self._statistics["group_norms"] = norms
+
+    @property
+    def active_groups(self) -> pd.Index | None:
+        """With ``penalty_groups``, the selected ones. The constant is not among them."""
+        norms = self.group_norms
+        return None if norms is None else norms.index[norms.to_numpy() > 0]
+
+    def release_data(self, bare_model: "RetireModel") -> None:
+        """The same as ``remove_data``, for results that share one bare model."""
+        _ = self.group_norms  # the summary needs them, and they need the data
+        super().release_data(bare_model)
 
     @property
     def step_params(self) -> Matrix:

@@ -9,15 +9,15 @@ import numpy as np
 from retire._kernel.columns import Columns
 from retire._solver import Solver
 from retire._typing import Floats, Indices
-from retire.design.basis import triangle_of
 from retire.design.rank import DEPENDENT
+from retire.design.roots import column_triangle
 
 
 class JointViolation:
     """Measures the KKT residual over every combination of the columns in play."""
 
     def __init__(self, columns: Columns, shares: Floats) -> None:
-        self._matrix, self._shares = columns.array.T, shares
+        self._columns, self._shares = columns, shares
         self._calls = 0
         self._whole: Floats | None = None
 
@@ -33,9 +33,9 @@ class JointViolation:
     def _root(self, columns: Indices) -> Floats:
         """A short matrix with the same cross-products as these columns."""
         self._calls += 1
-        n, p = self._matrix.shape
+        n, p = self._columns.n, self._columns.p
         if self._whole is None and n > p and self._calls * len(columns) ** 2 >= p * p:
-            self._whole = triangle_of(self._matrix, self._shares)  # by now the cheaper way
+            self._whole = column_triangle(self._columns, self._shares)  # by now the cheaper way
         if self._whole is None:
-            return triangle_of(self._matrix[:, columns], self._shares)
+            return column_triangle(self._columns, self._shares, columns)
         return self._whole[:, columns]

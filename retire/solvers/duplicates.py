@@ -2,34 +2,31 @@
 
 import numpy as np
 
+from retire._kernel.columns import Columns
 from retire._typing import Floats, Indices, Mask
 
 _SAME = 1e-11  # between standardised columns: rounding
-_FIRST_ROWS = 64
+_PROBES = 3  # different columns are that close along one by chance, but never along three
 
 
-def repeated_columns(columns: Floats, eligible: Mask, cost: Floats) -> Indices:
-    """The eligible rows of (p, n) `columns` that repeat one of no higher penalty `cost`.
+def repeated_columns(columns: Columns, eligible: Mask, cost: Floats) -> Indices:
+    """The eligible columns that repeat one of no higher penalty `cost`.
 
     A lasso may split a coefficient between copies in any way. Keeping the first alone makes the
     answer independent of the start, and the reweighting see the whole coefficient.
     """
-    candidates = np.flatnonzero(eligible)
-    n = columns.shape[1]
-    for length in (min(n, _FIRST_ROWS), n):  # the first rows rule out nearly all at little cost
-        probe = np.sin(np.arange(1.0, length + 1) ** 1.5) / np.sqrt(length)
-        prints = np.abs(columns[:, :length] @ probe)[candidates]
-        order = np.argsort(prints)
-        close = np.diff(prints[order]) <= _SAME
-        if not close.any():
-            return np.empty(0, dtype=np.intp)
-    redundant = []
-    for group in np.split(candidates[order], np.flatnonzero(~close) + 1):
-        if len(group) > 1:
-            first, *others = sorted(group, key=lambda j: (float(f"{cost[j]:.9e}"), j))
-            redundant += [j for j in others if _repeats(columns[first], columns[j])]
-    return np.array(redundant, dtype=np.intp)
-
-
-def _repeats(first: Floats, second: Floats) -> bool:
-    return bool(np.abs(first - np.sign(first @ second) * second).max() <= _SAME)
+    found, generator = np.flatnonzero(eligible), np.random.default_rng(0)
+    kinds = np.zeros(len(found), dtype=np.intp)
+    for _ in range(_PROBES):
+        if len(found) == 0:
+            return found
+        probe = generator.uniform(-1, 1, columns.n) / np.sqrt(columns.n)
+        prints = np.abs(columns.correlated(found, probe))
+        order = np.lexsort((prints, kinds))
+        is_new = (np.diff(prints[order]) > _SAME) | (np.diff(kinds[order]) != 0)
+        kinds = np.cumsum(np.r_[0, is_new])
+        has_twin = np.bincount(kinds)[kinds] > 1
+        found, kinds = found[order][has_twin], kinds[has_twin]
+    digits, exponents = np.frexp(cost[found])
+    order = np.lexsort((found, np.ldexp(digits.round(9), exponents), kinds))
+    return found[order][1:][np.diff(kinds[order]) == 0]

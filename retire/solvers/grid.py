@@ -7,6 +7,7 @@ import numpy as np
 from retire._solver import Solver
 from retire._typing import Floats, Mask
 from retire.design.problem import Problem
+from retire.solvers.groups import Grouping
 
 DEFAULT_N_ALPHAS = 50
 _TALL_RATIO, _WIDE_RATIO = 1e-4, 1e-2
@@ -37,7 +38,12 @@ class Grid:
 
 
 def grid_from(
-    problem: Problem, null: Solver, l1_weights: Floats, l2_weights: Floats, held: Mask
+    problem: Problem,
+    null: Solver,
+    l1_weights: Floats,
+    l2_weights: Floats,
+    held: Mask,
+    grouping: Grouping,
 ) -> Grid:
     """The weights are per unit of alpha, and `null` has fitted all columns but the `held` ones."""
     is_tall, pull = problem.n > problem.n_slopes, np.abs(null.pull[held])
@@ -45,7 +51,8 @@ def grid_from(
         return Grid(1.0, None, is_tall)  # every alpha gives the same fit
     zeroing = ridge = None
     if l1_weights.any():
-        zeroing = float(np.max(pull / l1_weights[held]))
+        ratios = np.divide(null.pull, l1_weights, out=np.zeros(len(held)), where=held)
+        zeroing = float(grouping.norms(ratios).max())
     if l2_weights.any():
         score = problem.loss.score(null.resid, null.gamma)
         curvature = problem.mean(problem.loss.curvature(null.resid, np.inf))

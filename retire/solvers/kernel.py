@@ -3,7 +3,7 @@
 from retire._kernel.columns import Columns
 from retire._kernel.rule import GammaRule
 from retire._solver import Solver
-from retire._typing import Floats
+from retire._typing import Floats, Indices
 from retire.design.problem import Problem
 
 
@@ -15,6 +15,7 @@ def kernel_for(
     *,
     sweeps_per_newton: int = 0,
     shares: Floats | None = None,
+    groups: Indices | None = None,
 ) -> Solver:
     return Solver(
         columns=columns,
@@ -26,4 +27,5 @@ def kernel_for(
         rule=rule,
         resolution=problem.resolution,
         sweeps_per_newton=sweeps_per_newton,
+        groups=groups,
     )

@@ -12,13 +12,14 @@ from retire._reweight import Reweighter
 from retire._solver import Solver
 from retire._typing import Floats
 from retire.design.basis import CollinearColumns
-from retire.design.dense import DenseDesign
+from retire.design.choice import design_for
 from retire.design.problem import Problem
 from retire.penalties import PENALTIES, Penalty
 from retire.solvers import unpenalized
 from retire.solvers.conditioning import JointViolation
 from retire.solvers.duplicates import repeated_columns
 from retire.solvers.grid import Grid, grid_from
+from retire.solvers.groups import Grouping
 from retire.solvers.kernel import kernel_for
 from retire.solvers.second_stage import second_stage
 from retire.solvers.solution import Solution, Stopping
@@ -71,7 +72,7 @@ def _without_penalty(
     if problem.n <= problem.p or (alpha > 0 and _penalty_weights(problem, penalty).any()):
         return None
     try:
-        design = DenseDesign(problem)
+        design = design_for(problem)
     except CollinearColumns:
         return None
     strict = replace(stopping, tol=min(stopping.tol, unpenalized.DEFAULT_TOL))
@@ -97,21 +98,25 @@ class PathSolver:
             columns = problem.standardized()
         else:  # the constant that the columns span gets a column of its own, to go unpenalised
             columns, weights = problem.standardized(add_constant=True), np.r_[weights, 0]
+        self._grouping = grouping = Grouping.of(penalty.groups, columns)
+        if penalty.standardize:
+            columns = grouping.whitened(problem, columns)
         self._columns, varies = columns, columns.scale > 0
+        self._kernel = partial(kernel_for, problem, columns, groups=grouping.labels)
         # The penalty sees coef * unit, where coef belongs to a standardised column.
         self._unit = unit = np.ones(columns.p)
         if not penalty.standardize:
             unit[varies] = 1 / columns.scale[varies]
-        self._l1_weights = weights * penalty.l1_share
+        self._l1_weights = weights * grouping.factors * penalty.l1_share
         self._l2_weights = weights * (1 - penalty.l1_share) * unit**2
         self._barred = np.where(varies, 0, np.inf)
-        without_ridge = varies & (self._l2_weights == 0)
-        self._barred[repeated_columns(columns.array, without_ridge, weights * unit)] = np.inf
+        may_repeat = varies & grouping.is_alone & (self._l2_weights == 0)
+        self._barred[repeated_columns(columns, may_repeat, self._l1_weights * unit)] = np.inf
         self._held = (weights > 0) & (self._barred == 0)
         self._joint_violation = JointViolation(columns, problem.shares)
 
         self._first_gamma, rule = problem.tuning(problem.gamma, problem.loss.tau)
-        self._null = kernel_for(problem, columns, self._first_gamma, rule)
+        self._null = self._kernel(self._first_gamma, rule)
         self._null_solution, self._rule_grid = self._fit_null(self._null)
         self._trunk = self._branch = self._reweighter(rule, self._null)
         self._ahead: list[float] = []  # the default alphas that the trunk has yet to fit
@@ -122,7 +127,7 @@ class PathSolver:
 
     def _reweighter(self, rule: GammaRule | None, first_step: Solver | None = None) -> Reweighter:
         problem, penalty, stopping = self._problem, self._penalty, self._stopping
-        new_solver = partial(kernel_for, problem, self._columns, self._first_gamma, rule)
+        new_solver = partial(self._kernel, self._first_gamma, rule)
         return Reweighter(
             first_step=first_step or new_solver(),
             new_solver=new_solver,
@@ -147,15 +152,15 @@ class PathSolver:
         kernel.solve(l1, np.zeros(len(l1)), tol, tol, DEFAULT_MAXITER)
         params = self._columns.original_units(kernel.coef, self._problem.offset)
         solution = Solution.from_verdict(kernel.verdict, params=self._folded(params)[0])
-        l1_weights = self._l1_weights * self._unit
-        return solution, grid_from(self._problem, kernel, l1_weights, self._l2_weights, self._held)
+        weights = self._l1_weights * self._unit, self._l2_weights
+        return solution, grid_from(self._problem, kernel, *weights, self._held, self._grouping)
 
     def default_grid(self, n_alphas: int, min_ratio: float | None) -> Floats:
         grid = self._rule_grid
 
         def refit(gamma: float) -> Solution:
             nonlocal grid
-            solution, grid = self._fit_null(kernel_for(self._problem, self._columns, gamma, None))
+            solution, grid = self._fit_null(self._kernel(gamma, None))
             return solution
 
         second_stage(self._problem, self._null_solution, refit)
@@ -182,7 +187,7 @@ class PathSolver:
         """Fit descending alphas in the kernel, up to the first with over `capacity` terms."""
         problem = self._problem
         # Batches stay short in time, since progress and Ctrl-C wait for them.
-        entries = problem.n * problem.p * self._penalty.n_steps
+        entries = int(problem.n + self._columns.entries * problem.p) * self._penalty.n_steps
         batch = min(max(_BATCH_ENTRIES // entries, 1), _MAX_BATCH)
         if self._branch is not self._trunk:
             batch = 1

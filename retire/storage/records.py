@@ -1,5 +1,7 @@
 """The saved state of each inner record. Its tag and saved names belong to the format."""
 
+from scipy.sparse import csr_array
+
 from retire.data.absorbed import Absorbed
 from retire.data.dataset import Dataset
 from retire.data.encoding import ArrayEncoder, SubsetEncoder
@@ -39,8 +41,18 @@ def _expression_state(expression: Expression) -> State:
     }
 
 
+def _sparse_state(matrix: csr_array) -> State:
+    parts = {"values": matrix.data, "columns": matrix.indices, "starts": matrix.indptr}
+    return {**parts, "shape": tuple(map(int, matrix.shape))}
+
+
+def _sparse_array(state: State) -> csr_array:
+    return csr_array((state["values"], state["columns"], state["starts"]), state["shape"])
+
+
 def install() -> None:
     frames.install()
+    register(csr_array, Codec("sparse rows", _sparse_state, _sparse_array))
     record(
         Dataset,
         "dataset",
@@ -54,7 +66,7 @@ def install() -> None:
     record(Rows, "rows", "n_given index frame selected kept")
     record(ArrayEncoder, "array encoder", "names named")
     record(SubsetEncoder, "subset encoder", "whole columns own terms")
-    record(FormulaEncoder, "formula encoder", "formula engine variables factors terms")
+    record(FormulaEncoder, "formula encoder", "formula engine variables factors terms is_sparse")
     record(Variable, "variable", "name kind dtype alias values")
     record(Factor, "factor", "name column expression levels unfitted fingerprint width run")
     record(CodedTerm, "term", "name width blocks")
@@ -62,7 +74,11 @@ def install() -> None:
     register(Expression, Codec("expression", _expression_state, lambda state: Expression(**state)))
     record(Stored, "stored object", "content python")
     record(Loss, "loss", "name tau")
-    record(Penalty, "penalty", "name concavity irw_steps l1_share weights standardize")
+    record(
+        Penalty,
+        "penalty",
+        "name concavity irw_steps l1_share weights standardize groups group_names",
+    )
     record(Stopping, "stopping", "tol maxiter")
     record(
         Clipping,

@@ -154,8 +154,8 @@ def test_numbers_read_as_text_are_pointed_out(frame, offender, formula):
 
 
 def test_what_is_not_a_number_is_refused_by_name(frame):
-    with pytest.raises(TypeError, match="exog is a scipy sparse matrix"):
-        RetireModel(frame.y, sparse.csr_matrix(frame[["x"]]))
+    with pytest.raises(TypeError, match="endog is a scipy sparse matrix"):
+        RetireModel(sparse.csr_matrix(frame[["y"]]), frame[["x"]])
     with pytest.raises(ValueError, match="'g' of exog must be numeric"):
         RetireModel(frame.y, frame[["x", "g"]])
     with pytest.raises(ValueError, match="'day' holds dates"):

@@ -9,14 +9,14 @@ import reference
 from numpy.testing import assert_allclose
 
 from retire import RetireModel
-from retire._kernel.columns import Columns
+from retire._kernel.dense import DenseColumns
 from retire._kernel.gram import weighted_gram
 from retire._solver import Solver
 
 
 def _solver(exog, endog, tau, gamma, sweeps_per_newton=0):
     shares = np.full(len(endog), 1 / len(endog))
-    columns = Columns(exog, None, shares, 0)
+    columns = DenseColumns(exog, None, shares, 0)
     return columns.array.T, Solver(
         columns, endog, shares, 0, tau, gamma, None, 0, sweeps_per_newton
     )
@@ -30,7 +30,7 @@ def test_columns_are_standardised_on_the_chosen_rows(order, shape):
     exog.flags.writeable = False
     rows, weights = np.arange(shape[0]) * 2, reference.random_weights(shape[0])
     centred, scale = reference.column_scales(exog[rows], weights)
-    columns = Columns(exog, rows, weights / weights.sum(), 0)
+    columns = DenseColumns(exog, rows, weights / weights.sum(), 0)
     assert_allclose(columns.array.T, centred / scale, atol=1e-11)
     coef = np.arange(1.0, shape[1] + 1)
     assert_allclose(exog[rows] @ columns.original_units(coef)[0], coef @ columns.array, atol=1e-8)

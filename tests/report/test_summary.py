@@ -36,7 +36,7 @@ def test_a_penalised_summary_lists_selected_terms_without_errors(frame):
     model = smf.retire("y ~ x + z + w", frame)
     fit = model.fit_regularized(0.1)
     text = _words(fit.summary())
-    assert "Selected terms: 3 of 4" in text
+    assert "Selected terms: 2 of 3" in text
     assert f"z {fit.params.z:.4f}" in text
     assert "std err" not in text
     assert not hasattr(fit, "bse")

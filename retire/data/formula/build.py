@@ -45,6 +45,7 @@ def from_formula(
     weights: Any,
     missing: str,
     scope: Mapping[str, Any],
+    is_sparse: bool,
 ) -> Dataset:
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
@@ -73,7 +74,9 @@ def from_formula(
     except RecursionError:
         raise ValueError(f"The formula {formula[:80]!r} is nested too deeply.") from None
     weights, labels = read_weights(weights, rows), effects.labels if effects else []
-    dataset, n_singletons = _build(formula, parsed, inputs, rows, weights, labels, missing, engine)
+    dataset, n_singletons = _build(
+        formula, parsed, inputs, rows, weights, labels, missing, engine, is_sparse
+    )
     dataset = finalize(_without(dataset, drop_cols), missing)
     if effects is None:
         return dataset
@@ -89,6 +92,7 @@ def _build(
     absorbed: Sequence[Labels],
     missing: str,
     engine: Engine,
+    is_sparse: bool,
 ) -> tuple[Dataset, int]:
     """The dataset, and the number of singletons that it has left out."""
     _check_removals(parsed, inputs)
@@ -118,7 +122,7 @@ def _build(
     for k in range(n_right):
         factors[k], specimen = _with_levels(factors[k], found[k], fitted, engine)
         specimens.append(specimen)
-    coder = Coder(factors[:n_right], specimens, alone, engine)
+    coder = Coder(factors[:n_right], specimens, alone, engine, is_sparse)
     coded, names = coder.code(terms, int(complete.sum()))
     if absorbed:
         coded, names = _without_intercept(coded, names, formula)
@@ -132,7 +136,9 @@ def _build(
             kept &= columns[-1] >= 0  # a row of zero weight goes, if its level has no column
     positions = None if kept.all() else np.flatnonzero(kept)
     with np.errstate(over="ignore"):
-        exog = assemble(coded, [take(column, positions) for column in columns], int(kept.sum()))
+        exog = assemble(
+            coded, [take(column, positions) for column in columns], int(kept.sum()), is_sparse
+        )
     needed = {name for factor in coder.factors for name in factor.variables}
     variables = {name: each for name, each in sample.variables.items() if name in needed}
     endog = parsed.left[0].scale * np.prod([v.numbers()[:, 0] for v in found[n_right:]], axis=0)
@@ -143,7 +149,7 @@ def _build(
         endog_name=":".join(factor.name for factor in factors[n_right:]),
         names=list(names),
         rows=replace(rows, kept=positions),
-        encoder=FormulaEncoder(formula, engine.label, variables, coder.factors, coded),
+        encoder=FormulaEncoder(formula, engine.label, variables, coder.factors, coded, is_sparse),
         n_dropped=int((~complete).sum()),
     )
     return dataset, int(is_single.sum())

@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from retire import limits
+from retire.data.formula import dummies
 from retire.data.formula.engines import Engine, Specimen
 from retire.data.formula.factors import Factor
-from retire.data.formula.matrix import Block, CodedTerm, compact
+from retire.data.formula.matrix import Block, CodedTerm
 from retire.data.formula.syntax import Term
 
 _KEY = re.compile("\ue000(\\d+)\ue001")  # private characters, so that no level looks like a key
+_ENTRY_SIZE, _NAME_SIZE = 3, 20  # in floats, while a sparse design is built
 
 
 class Coder:
@@ -23,8 +25,9 @@ class Coder:
         specimens: Sequence[Specimen],
         alone: Mapping[int, str],
         engine: Engine,
+        is_sparse: bool,
     ) -> None:
-        self.factors = list(factors)
+        self.factors, self._is_sparse = list(factors), is_sparse
         self._specimens, self._alone, self._engine = specimens, alone, engine
 
     def code(self, terms: Sequence[Term], n_rows: int) -> tuple[list[CodedTerm], list[str]]:
@@ -101,16 +104,33 @@ class Coder:
             remedy = f"The term {self._term_name(widest)!r} alone has {widths[widest]:,} columns."
             remedy += " Leave it out, or merge its levels."
         subject = f"The formula's design, with {n_rows:,} rows and {total:,} columns,"
-        limits.check_memory(n_rows * total, subject, remedy)
+        size = n_rows * total
+        if self._is_sparse:
+            size = (
+                _ENTRY_SIZE * n_rows * sum(map(self._entries_per_row, terms)) + _NAME_SIZE * total
+            )
+        elif any(map(self._makes_dummies, widest.atoms)):
+            remedy += " Or pass sparse=True."
+        limits.check_memory(size, subject, remedy)
+
+    def _entries_per_row(self, term: Term) -> int:
+        return math.prod(self._specimens[k].width for k in term.atoms if not self._makes_dummies(k))
+
+    def _makes_dummies(self, k: int) -> bool:
+        factor = self.factors[k]
+        is_default = factor.is_column or re.fullmatch(r"C\([^,]*\)", factor.name)
+        return bool(is_default) and self._specimens[k].levels is not None
 
     def _ask(self, terms: Sequence[Term]) -> list[tuple[list[str], list[Block]]]:
         if not terms:
             return []
         keys = {k: f"\ue000{k}\ue001" for term in terms for k in term.atoms}
         try:
-            coding = self._engine.code(
+            coding = dummies.code(
+                self._engine,
                 [[keys[k] for k in term.atoms] for term in terms],
                 {key: self._specimens[k] for k, key in keys.items()},
+                [key for k, key in keys.items() if self._makes_dummies(k)],
             )
         except (ValueError, TypeError, KeyError, IndexError) as error:
             declared = [self.factors[k].name for k in keys if "C(" in self.factors[k].name]
@@ -125,7 +145,7 @@ class Coder:
             (
                 [self._restored(term, name) for name in names],
                 [
-                    Block(tuple((positions[key], compact(c)) for key, c in parts), term.scale)
+                    Block(tuple((positions[key], c) for key, c in parts), term.scale)
                     for parts in blocks
                 ],
             )

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from retire import limits
-from retire._typing import Floats
+from retire._typing import Floats, Mask
 from retire.data.encoding import require_columns
 from retire.data.formula import cautions
 from retire.data.formula.engines import ENGINES
@@ -17,6 +18,7 @@ from retire.data.formula.factors import Factor, check_finite, evaluate_all, fing
 from retire.data.formula.matrix import CodedTerm, assemble, contrast_matrix
 from retire.data.formula.variables import Sample, Variable
 from retire.data.frames import check_unique, to_frame
+from retire.design.matrices import Table, canonical, is_sparse
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class FormulaEncoder:
     variables: dict[str, Variable]
     factors: list[Factor]
     terms: list[CodedTerm]
+    is_sparse: bool = False
 
     @property
     def formula_encoder(self) -> "FormulaEncoder":
@@ -59,19 +62,19 @@ class FormulaEncoder:
         variables = {name: replace(each, values=None) for name, each in self.variables.items()}
         return replace(self, variables=variables)
 
-    def matrix(self, data: Any) -> tuple[Floats, pd.Index | None]:
+    def matrix(self, data: Any) -> tuple[Table, pd.Index | None]:
         sample = self.sample(data)
         n, index = len(sample), sample.frame.index
         remedy = "Predict for fewer rows at a time."
-        limits.check_memory(
-            n * self.width, f"exog, with {n:,} rows and {self.width:,} columns,", remedy
-        )
+        if not self.is_sparse:
+            subject = f"exog, with {n:,} rows and {self.width:,} columns,"
+            limits.check_memory(n * self.width, subject, remedy)
         if n == 0:
             return np.empty((0, self.width)), index
         found = evaluate_all(self.factors, sample, ENGINES[self.engine])
         present = ~np.logical_or.reduce([np.zeros(n, dtype=bool), *(v.missing for v in found)])
         if not present.any():
-            return np.full((n, self.width), np.nan), index
+            return _with_gaps(self._zeros(n), ~present), index
         columns: list[Any] = []
         usable = present.copy()
         for factor, values in zip(self.factors, found, strict=True):
@@ -84,9 +87,11 @@ class FormulaEncoder:
                 columns.append(level_codes(factor, values, present, index))
                 usable &= columns[-1] >= 0
         with np.errstate(all="ignore"):
-            matrix = assemble(self.terms, columns, n)
-        matrix[~usable] = np.nan
-        return matrix, index
+            matrix = assemble(self.terms, columns, n, self.is_sparse)
+        return _with_gaps(matrix, ~usable), index
+
+    def _zeros(self, n: int) -> Table:
+        return (sparse.csr_array if self.is_sparse else np.zeros)((n, self.width))
 
     def factor_values(self, position: int, data: Any) -> Any:
         """One factor on new data: its floats, or its labels."""
@@ -113,6 +118,17 @@ class FormulaEncoder:
         }
         require_columns(needed, {*given, *extras})
         return Sample(frame, extras, self.variables, "the new data")
+
+
+def _with_gaps(matrix: Table, gaps: Mask) -> Table:
+    """These rows become NaN: in a sparse matrix, in their first column alone."""
+    if not is_sparse(matrix):
+        matrix[gaps] = np.nan
+        return matrix
+    matrix.data[np.repeat(gaps, np.diff(matrix.indptr))] = 0
+    rows = np.flatnonzero(gaps)
+    marks = sparse.coo_array((np.full(len(rows), np.nan), (rows, 0 * rows)), matrix.shape)
+    return canonical(matrix + marks)
 
 
 def _outside(variable: Variable, frame: pd.DataFrame, matrices: Mapping[str, Any]) -> Any:

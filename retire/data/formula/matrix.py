@@ -1,14 +1,16 @@
 """The design matrix, from the factors' values and the terms' contrasts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from retire._typing import Floats
+from retire._typing import Floats, Indices
 from retire.data.formula.engines import Contrast
+from retire.design.matrices import Table, canonical
 
 _CHUNK_ENTRIES = 1 << 20
 
@@ -51,66 +53,87 @@ def contrast_matrix(contrast: Any) -> Floats:
     return (contrast[:, None] == np.arange(contrast.max() + 1)).astype(float)
 
 
-def assemble(terms: Sequence[CodedTerm], values: Sequence[Any], n: int) -> Floats:
+def assemble(terms: Sequence[CodedTerm], values: Sequence[Any], n: int, is_sparse: bool) -> Table:
     """`values` has, for each factor, its (n, k) floats or its levels' positions."""
-    matrix = np.zeros((n, sum(term.width for term in terms)), order="F")
-    start = 0
+    shape = n, sum(term.width for term in terms)
+    matrix = np.zeros((0, 0) if is_sparse else shape, order="F")
+    triples, start = [(np.empty(0), *np.empty((2, 0), dtype=np.intp))], 0
     for term in terms:
-        end = start + term.width
-        for block in term.blocks:
-            start += _write(block, values, matrix[:, start:end])
-        if start != end:
+        products = [_Product(block, values) for block in term.blocks]
+        if sum(product.width for product in products) != term.width:
             raise ValueError(f"The term {term.name!r} had {term.width} columns in the fit.")
-    return matrix
+        for product in products:
+            if is_sparse:
+                triples += product.non_zeros(n, start)
+            else:
+                product.write(matrix[:, start : start + product.width])
+            start += product.width
+    if not is_sparse:
+        return matrix
+    entries, rows, columns = map(np.concatenate, zip(*triples, strict=True))
+    return canonical(sparse.coo_array((entries, (rows, columns)), shape))
 
 
-def _write(block: Block, values: Sequence[Any], out: Floats) -> int:
-    """Write the block at the left of `out`, unless it is too wide, and return its width."""
-    parts = [
-        (np.delete(values[k], c, axis=1), None) if isinstance(c, int) else (values[k], c)
-        for k, c in block.parts
-    ]
-    widths = [
-        rows.shape[1] if c is None else c.shape[1] if c.ndim == 2 else int(c.max()) + 1
-        for rows, c in parts
-    ]
-    width = math.prod(widths)
-    if len(parts) == 1 and parts[0][1] is None and width <= out.shape[1]:
-        np.multiply(parts[0][0], block.scale, out=out[:, :width])
-    elif 0 < width <= out.shape[1]:
-        is_sparse = all(
-            size == 1 if c is None else c.ndim == 1
-            for size, (_, c) in zip(widths, parts, strict=True)
-        )
-        (_scatter if is_sparse else _multiply)(parts, widths, block.scale, out[:, :width])
-    return width
+class _Product:
+    """A block's values in a sample. Of a factor's dummies, only each row's own is ever formed."""
 
+    def __init__(self, block: Block, values: Sequence[Any]) -> None:
+        self._scale = block.scale
+        self._parts = [
+            (np.delete(values[k], c, axis=1), None) if isinstance(c, int) else (values[k], c)
+            for k, c in block.parts
+        ]
+        self._widths = [part_width(c, rows.shape[-1]) for rows, c in self._parts]
+        self._are_dummies = [c is not None and c.ndim == 1 for _, c in self._parts]
+        self.width = math.prod(self._widths)
 
-def _scatter(parts: list[tuple[Any, Any]], widths: list[int], scale: float, out: Floats) -> None:
-    """For products with at most one entry in each row."""
-    entries: Any = scale
-    columns: Any = 0
-    present, stride = None, 1
-    for (rows, places), width in zip(parts, widths, strict=True):
-        if places is None:
-            entries = entries * rows[:, 0]
+    def write(self, out: Floats) -> None:
+        if len(self._parts) == 1 and self._parts[0][1] is None:
+            np.multiply(self._parts[0][0], self._scale, out=out)
+        elif any(self._are_dummies):
+            for entries, rows, columns in self._chunks(len(out)):
+                out[rows[:, None], columns] = entries
         else:
-            place = places[rows]
-            present = place >= 0 if present is None else present & (place >= 0)
-            columns, stride = columns + stride * place, stride * width
-    if present is None:
-        out[:, 0] = entries
-    else:
-        out[present, columns[present]] = entries[present] if np.ndim(entries) else entries
+            for entries, rows, _ in self._chunks(len(out)):
+                out[rows[0] : rows[-1] + 1] = entries
+
+    def non_zeros(self, n: int, first_column: int) -> Iterator[tuple[Floats, Indices, Indices]]:
+        for entries, rows, columns in self._chunks(n):
+            at = np.nonzero(entries)
+            yield (
+                entries[at],
+                rows[at[0]],
+                np.broadcast_to(columns, entries.shape)[at] + first_column,
+            )
+
+    def _chunks(self, n: int) -> Iterator[tuple[Floats, Indices, Indices]]:
+        """Entries with a line for each of some rows, and the columns that they go in."""
+        pairs = list(zip(self._widths, self._are_dummies, strict=True))
+        per_row = math.prod(width for width, are_dummies in pairs if not are_dummies)
+        size = max(_CHUNK_ENTRIES // max(per_row, 1), 1)
+        for first in range(0, n if self.width else 0, size):
+            chunk, stride = slice(first, min(first + size, n)), 1
+            rows = np.arange(chunk.start, chunk.stop)
+            entries, columns = np.full((len(rows), 1), self._scale), np.zeros((1, 1), dtype=np.intp)
+            present = np.ones(len(rows), dtype=bool)
+            for (own, contrast), (width, are_dummies) in zip(self._parts, pairs, strict=True):
+                factor = own[chunk] if contrast is None else contrast[own[chunk]]
+                if are_dummies:
+                    present &= factor >= 0
+                    columns = columns + stride * factor[:, None]
+                else:
+                    entries = (factor[:, :, None] * entries[:, None, :]).reshape(len(rows), -1)
+                    columns = stride * np.arange(width)[:, None] + columns[:, None, :]
+                    columns = columns.reshape(len(columns), -1)
+                stride *= width
+            if present.all():
+                yield entries, rows, columns
+            else:
+                yield entries[present], rows[present], columns[present]
 
 
-def _multiply(parts: list[tuple[Any, Any]], widths: list[int], scale: float, out: Floats) -> None:
-    contrasts = [None if contrast is None else contrast_matrix(contrast) for _, contrast in parts]
-    size = max(_CHUNK_ENTRIES // math.prod(widths), 1)
-    for first in range(0, len(out), size):
-        chunk = slice(first, first + size)
-        product = np.full((len(out[chunk]), 1), scale)
-        for (rows, _), contrast in zip(parts, contrasts, strict=True):
-            factor = rows[chunk] if contrast is None else contrast[rows[chunk]]
-            product = (factor[:, :, None] * product[:, None, :]).reshape(len(product), -1)
-        out[chunk] = product
+def part_width(contrast: Any, n_numbers: int) -> int:
+    """The columns that a factor gives a block. `n_numbers` is the width of a numeric one."""
+    if not isinstance(contrast, np.ndarray):
+        return n_numbers - (contrast is not None)
+    return contrast.shape[1] if contrast.ndim == 2 else int(contrast.max()) + 1

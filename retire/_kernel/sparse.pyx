@@ -1,0 +1,239 @@
+"""Standardised columns that stay sparse: each is its scaled non-zeros, less an offset."""
+
+cimport cython
+from libc.stdint cimport int32_t
+
+from retire._kernel cimport simd
+from retire._kernel.columns cimport Columns
+
+import numpy as np
+
+from retire._kernel.columns import aligned_empty
+from retire._kernel.dense import DenseColumns
+
+cdef enum:
+    AHEAD = 8  # columns, which lie far apart in memory and take that long to fetch
+    FIRST_LINES = 3  # of a column; the processor fetches the rest unasked
+
+# A column that is non-zero in more of the rows, by count or by weight, is stored whole. So an
+# offset never exceeds 1, and costs no digits.
+cdef double MOSTLY = 0.5
+cdef Py_ssize_t FEW_COLUMNS = 10_000  # whose coefficients and pulls stay in cache
+
+
+@cython.final
+cdef class SparseColumns(Columns):
+    """Those of exog[rows], for a CSR array without duplicates. The arguments are `DenseColumns`'.
+
+    The sparse ones are held by column and by row. `slot` is a whole one's place in `whole`, or -1.
+    """
+
+    cdef const Py_ssize_t[::1] starts, row_starts, slot
+    cdef const int32_t* indices
+    cdef const double* _data
+    cdef const int32_t[::1] row_indices
+    cdef const double[::1] row_data, offsets
+    cdef const double[:, ::1] whole
+    cdef Py_ssize_t[::1] place  # among the columns asked for, or -1
+    cdef double[::1] weighted, sums
+    cdef object by_column, parts
+
+    def __init__(self, exog, rows, weights, Py_ssize_t constant):
+        matrix = (exog if rows is None else exog[rows]).tocsc()
+        n, given = matrix.shape
+        matrix.resize(n, max(given, constant + 1))
+        counts = np.diff(matrix.indptr)
+        owners, shares = np.repeat(np.arange(len(counts)), counts), weights[matrix.indices]
+        is_whole = (counts > MOSTLY * n) | (np.bincount(owners, shares, len(counts)) > MOSTLY)
+        is_whole[given:] = True
+        shares *= matrix.data
+        center = np.bincount(owners, shares, len(counts)).astype(float) * (constant >= 0)
+        scale = np.sqrt((np.bincount(owners, shares * matrix.data, len(counts)) - center**2).clip(0))
+
+        self.slot = np.where(is_whole, np.cumsum(is_whole) - 1, -1)
+        self.whole, constant_value = np.empty((0, 1)), 1.0
+        if is_whole.any():
+            block = matrix[:, np.flatnonzero(is_whole[:given])].toarray(order="F")
+            dense = DenseColumns(block, None, weights, -1 if constant < 0 else self.slot[constant])
+            center[is_whole], scale[is_whole] = dense.center, dense.scale
+            self.whole, constant_value = dense.padded, dense.constant_value
+        Columns.__init__(self, n, center, scale, constant, constant_value)
+
+        units = np.divide(1, scale, out=np.zeros(self.p), where=(scale > 0) & ~is_whole)
+        matrix.data *= units[owners]
+        matrix.eliminate_zeros()
+        self.offsets = center * units
+        self.store(matrix)
+        self.is_scattered = self.p > FEW_COLUMNS
+
+    cdef store(self, matrix):
+        self.by_column, self.place = matrix, None
+        self.parts = _parts(matrix)
+        self.starts = self.parts[0]
+        self.indices = <const int32_t*><size_t>self.parts[1].ctypes.data
+        self._data = <const double*><size_t>self.parts[2].ctypes.data
+        self.entries = (matrix.nnz + self.n * (np.asarray(self.slot) >= 0).sum()) / <double>self.p
+
+    cdef object packed(self, which):
+        cdef SparseColumns copy = SparseColumns.__new__(SparseColumns)
+        # By length, so that the processor can foresee where each column ends.
+        starts = np.asarray(self.starts)
+        order = which[np.argsort(starts[which + 1] - starts[which], kind="stable")]
+        Columns.__init__(copy, self.n, self.center[order], self.scale[order], -1, 1)
+        copy.slot, copy.offsets = np.asarray(self.slot)[order], np.asarray(self.offsets)[order]
+        copy.whole, copy.workspace = self.whole, self.workspace
+        copy.store(self.by_column[:, order])
+        return copy, order
+
+    cdef int reserve_rows(self) except -1 nogil:
+        if self.place is None:
+            with gil:
+                self.row_starts, self.row_indices, self.row_data = _parts(self.by_column.tocsr())
+                self.weighted, self.sums = aligned_empty(1, self.n)[0], np.empty(self.p)
+                self.place = np.full(self.p, -1, dtype=np.intp)
+        return 0
+
+    cdef inline void expect(
+        self, const Py_ssize_t* which, Py_ssize_t a, Py_ssize_t count
+    ) noexcept nogil:
+        cdef Py_ssize_t start = self.starts[which[min(a + AHEAD, count - 1)]], line
+        for line in range(FIRST_LINES):
+            simd.prefetch(self._data + start + 8 * line)
+            simd.prefetch(self.indices + start + 8 * line)
+
+    cdef void correlate(
+        self, const Py_ssize_t* which, Py_ssize_t count, const double* vector, double* out
+    ) noexcept nogil:
+        cdef double total = simd.total(self.n, vector)
+        cdef Py_ssize_t a, j, start
+        for a in range(count):
+            j, start = which[a], self.starts[which[a]]
+            self.expect(which, a, count)
+            if self.slot[j] >= 0:
+                out[j] = simd.dot(self.n, &self.whole[self.slot[j], 0], vector)
+            else:
+                out[j] = -self.offsets[j] * total + sparse_dot(
+                    self.starts[j + 1] - start, self._data + start, self.indices + start, vector
+                )
+
+    cdef void combine(
+        self, const Py_ssize_t* which, Py_ssize_t count, const double* coef, double* out
+    ) noexcept nogil:
+        cdef const double* data = self._data
+        cdef const int32_t* indices = self.indices
+        cdef double level = 0, factor
+        cdef Py_ssize_t a, j, i
+        for a in range(count):
+            level -= coef[which[a]] * self.offsets[which[a]]
+        for i in range(self.n):
+            out[i] = level
+        for a in range(count):
+            j, factor = which[a], coef[which[a]]
+            self.expect(which, a, count)
+            if factor == 0:
+                continue
+            if self.slot[j] >= 0:
+                simd.add_scaled(self.n, out, factor, &self.whole[self.slot[j], 0], out)
+            for i in range(self.starts[j], self.starts[j + 1]):
+                out[indices[i]] += factor * data[i]
+
+    cdef void estimate_squares(self, const double* weights, double* out) noexcept nogil:
+        cdef double total = simd.total(self.n, weights), offset
+        cdef Py_ssize_t j, i
+        for j in range(self.p):
+            offset = self.offsets[j]
+            out[j] = total if self.slot[j] >= 0 else total * offset * offset
+            for i in range(self.starts[j], self.starts[j + 1]):
+                out[j] += weights[self.indices[i]] * self._data[i] * (self._data[i] - 2 * offset)
+
+    cdef void mark(self, const Py_ssize_t* which, Py_ssize_t count, bint is_on) noexcept nogil:
+        cdef Py_ssize_t a
+        for a in range(count):
+            self.place[which[a]] = a if is_on else -1
+
+    cdef void read_rows(
+        self, const Py_ssize_t* which, Py_ssize_t count, const Py_ssize_t* rows,
+        const double* factors, double[:, ::1] out, Py_ssize_t n_rows,
+    ) noexcept nogil:
+        cdef Py_ssize_t a, b, j, at
+        self.mark(which, count, True)
+        for b in range(n_rows):
+            for a in range(count):
+                j = which[a]
+                out[b, a] = factors[b] * (
+                    -self.offsets[j] if self.slot[j] < 0 else self.whole[self.slot[j], rows[b]]
+                )
+            for at in range(self.row_starts[rows[b]], self.row_starts[rows[b] + 1]):
+                a = self.place[self.row_indices[at]]
+                if a >= 0:
+                    out[b, a] += factors[b] * self.row_data[at]
+        self.mark(which, count, False)
+
+    cdef void add_cross_products(
+        self, const Py_ssize_t* which, Py_ssize_t first, Py_ssize_t last, const double* weights,
+        double[:, ::1] lower,
+    ) noexcept nogil:
+        cdef double total = simd.total(self.n, weights), own, other
+        cdef Py_ssize_t a, b
+        self.correlate(which, last, weights, &self.sums[0])
+        self.mark(which, last, True)
+        for a in range(first, last):
+            if self.slot[which[a]] < 0:
+                self.add_overlaps(which[a], weights, &lower[a, 0])
+                own = self.offsets[which[a]]
+                for b in range(a + 1):
+                    if self.slot[which[b]] < 0:
+                        other = self.offsets[which[b]]
+                        lower[a, b] -= own * (self.sums[which[b]] + other * total)
+                        lower[a, b] -= other * self.sums[which[a]]
+        self.mark(which, last, False)
+        for a in range(last):
+            if self.slot[which[a]] >= 0:
+                self.add_whole(which, a, 0 if a >= first else first, last, weights, lower)
+
+    cdef void add_overlaps(self, Py_ssize_t j, const double* weights, double* out) noexcept nogil:
+        """The products of j's non-zeros with those of the marked columns up to it."""
+        cdef Py_ssize_t entry, i, at, b, own = self.place[j]
+        cdef double value
+        for entry in range(self.starts[j], self.starts[j + 1]):
+            i = self.indices[entry]
+            value = weights[i] * self._data[entry]
+            for at in range(self.row_starts[i], self.row_starts[i + 1]):
+                b = self.place[self.row_indices[at]]
+                if 0 <= b <= own:
+                    out[b] += value * self.row_data[at]
+
+    cdef void add_whole(
+        self, const Py_ssize_t* which, Py_ssize_t a, Py_ssize_t first, Py_ssize_t last,
+        const double* weights, double[:, ::1] lower,
+    ) noexcept nogil:
+        """The products of the whole column at `a` with those from `first`, each pair once."""
+        cdef Py_ssize_t b
+        simd.multiply(self.n, &self.whole[self.slot[which[a]], 0], weights, &self.weighted[0])
+        self.correlate(which + first, last - first, &self.weighted[0], &self.sums[0])
+        for b in range(first, last):
+            if b >= a:
+                lower[b, a] += self.sums[which[b]]
+            elif self.slot[which[b]] < 0:
+                lower[a, b] += self.sums[which[b]]
+
+    cdef double cross_cost(self, double k) noexcept nogil:
+        cdef double per_row = self.entries * self.p / self.n
+        return self.entries * (30 + 4 * per_row) + 10 * k + 10 * self.n / k
+
+
+cdef inline double sparse_dot(
+    Py_ssize_t count, const double* data, const int32_t* indices, const double* vector
+) noexcept nogil:
+    cdef double even = 0, odd = 0  # two sums, so that neither waits for the other
+    cdef Py_ssize_t i
+    for i in range(0, count - 1, 2):
+        even += data[i] * vector[indices[i]]
+        odd += data[i + 1] * vector[indices[i + 1]]
+    if count % 2:
+        even += data[count - 1] * vector[indices[count - 1]]
+    return even + odd
+
+
+def _parts(matrix):
+    return matrix.indptr.astype(np.intp), matrix.indices.astype(np.int32, copy=False), matrix.data

@@ -1,0 +1,62 @@
+"""The few things that differ between a dense matrix and a sparse one, which is always CSR."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from retire._kernel.gram import sparse_gram, weighted_gram
+from retire._typing import Floats, Indices, Mask
+
+Table = Any  # a float array, or a CSR array with sorted indices and no duplicates or stored zeros
+
+is_sparse = sparse.issparse
+
+
+def canonical(matrix: Any) -> Table:
+    """A sparse matrix's own copy in that form."""
+    result = sparse.csr_array(matrix.astype(float), copy=False)
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    return result
+
+
+def dense(matrix: Table) -> Floats:
+    return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def stored(matrix: Table) -> Floats:
+    """All values but implicit zeros, flat."""
+    return matrix.data if is_sparse(matrix) else matrix.ravel("K")
+
+
+def with_columns(matrix: Table, columns: Any) -> Table:
+    narrow = matrix[:, columns]
+    return narrow.sorted_indices() if is_sparse(narrow) else narrow
+
+
+def find(matrix: Table, test: Callable[[Floats], Any]) -> tuple[Mask, Indices]:
+    """The rows with a value that passes a test which zero fails, and the count in each column."""
+    if not is_sparse(matrix):
+        passed = test(matrix)
+        return passed.any(axis=1), passed.sum(axis=0)
+    at, rows = np.flatnonzero(test(matrix.data)), np.zeros(matrix.shape[0], dtype=bool)
+    rows[np.searchsorted(matrix.indptr, at, "right") - 1] = True
+    return rows, np.bincount(matrix.indices[at], minlength=matrix.shape[1])
+
+
+def largest(matrix: Table) -> Floats:
+    """The largest size in each column."""
+    if not is_sparse(matrix):
+        return np.maximum(matrix.max(axis=0, initial=0), -matrix.min(axis=0, initial=0))
+    sizes = np.zeros(matrix.shape[1])
+    np.maximum.at(sizes, matrix.indices, np.abs(matrix.data))
+    return sizes
+
+
+def gram(matrix: Table, weights: Floats) -> Floats:
+    """matrix' diag(weights) matrix"""
+    if is_sparse(matrix):
+        return sparse_gram(matrix.indptr, matrix.indices, matrix.data, weights, matrix.shape[1])
+    return weighted_gram(matrix, weights)
