@@ -38,7 +38,7 @@ extensions = [
         ".".join(source.with_suffix("").parts),
         [source.as_posix()],
         include_dirs=["retire/_kernel"],
-        depends=["retire/_kernel/simd.h"],
+        depends=["retire/_kernel/simd.h", "retire/_kernel/team.h"],
     )
     for source in sorted(Path("retire").rglob("*.pyx"))
 ]

@@ -13,11 +13,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from retire.report.markup import as_markdown
 
 OUTPUT = Path("build/benchmarks")
-SLOW, VERY_SLOW = 3.0, 10.0  # seconds; such contenders are timed three times, or once
+SLOW, VERY_SLOW = 2.0, 8.0  # seconds; such contenders are timed three times, or once
+_DEFAULT_THREADS = max(library["num_threads"] for library in threadpool_info())
 _SPREADS = {}  # by the matrix that they belong to
 
 
@@ -33,6 +35,7 @@ class Contender:
     run: Callable[[], Any]
     kkt: Callable[[Any], float]
     clock: Callable[[Any], float] | None = None  # for a peer that times itself in another process
+    compiles: bool = False  # on its first run
 
     def timed(self):
         start = time.perf_counter()
@@ -41,10 +44,25 @@ class Contender:
         return (self.clock(answer) if self.clock else elapsed), answer
 
 
+def on_all_threads(contender):
+    """The same with BLAS's default threads, as users have it. All else runs on one."""
+
+    def run():
+        with threadpool_limits(_DEFAULT_THREADS):
+            start = time.perf_counter()
+            return contender.run(), time.perf_counter() - start
+
+    name = f"{contender.name}, {_DEFAULT_THREADS} threads"
+    return Contender(name, run, lambda answer: contender.kkt(answer[0]), lambda answer: answer[1])
+
+
 def race(contenders, rounds):
     """Median seconds and KKT residual by name. Taking turns spreads the machine's noise evenly."""
-    answers = {contender.name: contender.timed()[1] for contender in contenders}  # warm-up
-    times = {contender.name: [] for contender in contenders}
+    answers, times = {}, {contender.name: [] for contender in contenders}
+    for contender in contenders:
+        seconds, answers[contender.name] = contender.timed()
+        if seconds > VERY_SLOW and not contender.compiles:  # so long a run needs no warm-up
+            times[contender.name].append(seconds)
     for _ in range(rounds):
         for contender in contenders:
             done = times[contender.name]
@@ -84,9 +102,9 @@ def group_kkt(exog, score, params, level, size, whiten):
     return worst / np.sqrt(np.mean(score**2))
 
 
-def kkt_residual(exog, score, params, l1=0.0):
+def kkt_residual(exog, score, params, l1=0.0, l2=0.0):
     """retire's definition for any loss's scores. The first column is the constant."""
-    pull, slopes = centred_pull(exog, score), params[1:]
+    pull, slopes = centred_pull(exog, score) - l2 * params[1:], params[1:]
     violation = np.where(slopes == 0, np.abs(pull) - l1, np.abs(pull - l1 * np.sign(slopes)))
     worst = max(np.max(violation / spreads(exog)), abs(score.mean()))
     return worst / np.sqrt(np.mean(score**2))

@@ -9,12 +9,13 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import retire
-from benchmarks.harness import Unavailable, hardware, print_table, race
+from benchmarks.harness import Unavailable, hardware, on_all_threads, print_table, race
 from benchmarks.peers import groups, ours, pyfixest, r, skglm, sklearn, statsmodels
 from benchmarks.populations import flights
 from examples import jtpa, malnutrition
 
 LEVELS = (0.5, 0.8)
+FLIGHTS = "arr_delay ~ dep_delay + distance + carrier + origin + dest + C(month)"
 
 
 def _simulated(n, d):
@@ -36,7 +37,24 @@ def _arrays(formula, data):
     return np.ascontiguousarray(model.exog), model.endog
 
 
-_OUR_PATHS = [partial(ours.path, tau=tau) for tau in LEVELS]
+def _twice(adapter, **options):
+    """On one thread, and on all."""
+    one = partial(adapter, **options)
+    return [one, lambda *inputs: on_all_threads(one(*inputs))]
+
+
+def _default_path(tau, L1_wt=1, **options):
+    """With glmnet on the same alphas."""
+    alphas = partial(ours.default_alphas, tau=tau, L1_wt=L1_wt, **options)
+    peer = partial(r.glmnet_path, alphas=alphas, l1_share=L1_wt)
+    return [*_twice(ours.default_path, tau=tau, L1_wt=L1_wt, **options), peer]
+
+
+_DEFAULT_CV = [
+    *_twice(ours.default_cv, tau=0.8),
+    partial(r.glmnet_cv, alphas=partial(ours.default_alphas, tau=0.8)),
+]
+_OUR_PATHS = [partial(ours.path, tau=0.5), *_twice(ours.path, tau=0.8)]
 _PEER_PATHS = [skglm.path, r.glmnet_path, sklearn.path]
 _OUR_CV = [
     partial(ours.cv, tau=tau, penalty=penalty, **options)
@@ -53,9 +71,8 @@ _OUR_CV = [
 
 def _fits(tau):
     peers = [statsmodels.ols_hc0, statsmodels.rlm]
-    levelled = (ours.fit, r.conquer_fit, statsmodels.quantreg)
-    first, *others = (partial(adapter, tau=tau) for adapter in levelled)
-    return [first, *peers, *others]
+    levelled = (partial(adapter, tau=tau) for adapter in (r.conquer_fit, statsmodels.quantreg))
+    return [*_twice(ours.fit, tau=tau), *peers, *levelled]
 
 
 # name: (data, adapters, the contender that ratios refer to, rounds)
@@ -92,6 +109,39 @@ CASES = {
         9,
     ),
     "fit-200000x50": (lambda: _simulated(200_000, 49), _fits(0.8), "OLS with HC0", 9),
+    **{
+        f"products-{n}x{p}": (
+            partial(_simulated, n, p - 1),
+            [*_twice(ours.fit, tau=0.8), partial(ours.fit, tau=0.5), statsmodels.cross_products],
+            "X'X",
+            9,
+        )
+        for n, p in ((200_000, 50), (20_000, 200))
+    },
+    "default-cv-20000x200": (lambda: _simulated(20_000, 199), _DEFAULT_CV, "cv.glmnet", 1),
+    "default-cv-400x500": (lambda: _simulated(400, 500), _DEFAULT_CV, "cv.glmnet", 5),
+    "flights-path": (lambda: _arrays(FLIGHTS, flights()), _default_path(0.9), "glmnet", 1),
+    **{
+        f"ridge-{share}": (
+            lambda: _simulated(1000, 5000),
+            _default_path(0.8, share, penalty="l1"),
+            "glmnet",
+            3,
+        )
+        for share in (0, 0.1)
+    },
+    "path-1000x50000": (
+        lambda: _simulated(1000, 50_000),
+        _default_path(0.8, penalty="l1"),
+        "glmnet",
+        1,
+    ),
+    "flights-frame": (
+        lambda: (FLIGHTS, flights()),
+        [*_twice(ours.formula_fit, tau=0.9), statsmodels.formula_ols],
+        "smf.ols",
+        3,
+    ),
     "jtpa": (
         lambda: _arrays(jtpa.FORMULA, retire.datasets.fetch_jtpa()),
         _fits(0.9),

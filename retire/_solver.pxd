@@ -4,6 +4,7 @@ from retire._kernel.conjugate cimport ConjugateStep
 from retire._kernel.iterate cimport Iterate
 from retire._kernel.newton cimport ActiveSetNewton
 from retire._kernel.policy cimport GammaPolicy
+from retire._kernel.regions cimport RegionSums
 from retire._kernel.rule cimport GammaRule
 from retire._kernel.screening cimport Screen
 from retire._kernel.tail cimport Clipping
@@ -23,10 +24,11 @@ cdef class Solver:
     cdef Screen screen
     cdef ActiveSetNewton newton
     cdef ConjugateStep conjugate
+    cdef RegionSums whole
     cdef GammaRule rule
     cdef GammaPolicy policy
     cdef double tol, last_target, worst, last_start, drift, pivot
-    cdef bint target_is_current, has_solved, is_conjugate, has_peeked
+    cdef bint target_is_current, has_solved, is_conjugate, has_peeked, has_all_pulls
     cdef Py_ssize_t sweeps_per_newton, maxiter, polishes
     cdef readonly Py_ssize_t n_iter
     cdef readonly bint converged, collapsed, exact

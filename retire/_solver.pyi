@@ -22,6 +22,7 @@ class Solver:
         resolution: float,
         sweeps_per_newton: int = 0,
         groups: Indices | None = None,
+        donor: dict[str, Any] | None = None,
     ) -> None: ...
     @property
     def gamma(self) -> float: ...

@@ -14,8 +14,10 @@ from retire._kernel cimport simd
 from retire._kernel.columns cimport Columns
 from retire._kernel.conjugate cimport ConjugateStep
 from retire._kernel.iterate cimport Iterate
+from retire._kernel.loss cimport HUBER
 from retire._kernel.newton cimport ActiveSetNewton
 from retire._kernel.policy cimport GammaPolicy
+from retire._kernel.regions cimport RegionSums
 from retire._kernel.rule cimport GammaRule
 from retire._kernel.screening cimport Screen
 from retire._kernel.sweep cimport sweep
@@ -31,6 +33,8 @@ cdef double MAX_DRIFT = 100  # the rounding that residuals may carry, over that 
 cdef double ROW_PASSES = 20  # the work of a step besides its columns, in columns
 cdef double STEADY = 0.7  # the least ratio of one gamma to the last that is worth repeating
 cdef Py_ssize_t ALWAYS_FACTORED = 500  # columns; past that and 1.25 times their entries, factors lose
+cdef double TALL = 10, LARGE = 100_000  # rows per column, and entries, for the whole Hessian to pay
+cdef double DRIFT_SHARE = 0.01  # of the tolerance: the rounding that pulls from it may carry
 cdef int STEPS_BEFORE_PEEK = 12  # at the other columns: one found at the end costs all steps again
 # Past either bound, a small KKT residual no longer implies a nearly optimal fit.
 cdef double WEAK_CURVATURE = 1e-7
@@ -53,19 +57,26 @@ cdef class Solver:
         SNCD sweeps between two Newton steps. With 0, sweeps are only the fallback.
     groups : (p,) array or None
         Each column's group, from 0. Its l1 weights must be all zero or all positive, and finite.
+    donor : dict or None
+        Shared by the solvers of one path. It lets a tall problem keep its whole Hessian.
     """
 
     def __init__(
         self, Columns columns, response, weights, int kind, double tau, double gamma,
         GammaRule rule, double resolution, Py_ssize_t sweeps_per_newton=0, groups=None,
+        donor=None,
     ):
         if not len(response) == len(weights) == columns.n:
             raise ValueError("response and weights need one value per row")
         self.point = Iterate(columns, response, weights, kind, tau, gamma, groups)
         self.screen = Screen(self.point)
         max_factored = min(columns.p, max(int(1.25 * columns.entries), ALWAYS_FACTORED))
-        self.newton = ActiveSetNewton(self.point, max_factored if groups is None else 0)
-        if self.newton.max_size < columns.p:
+        is_tall = columns.n >= TALL * columns.p and columns.entries * columns.p >= LARGE
+        if donor is not None and kind == HUBER and groups is None and is_tall:
+            if columns.p <= max_factored:
+                self.whole = RegionSums(self.point, donor)
+        self.newton = ActiveSetNewton(self.point, max_factored if groups is None else 0, self.whole)
+        if self.whole is None and (groups is not None or columns.p > ALWAYS_FACTORED):
             self.conjugate = ConjugateStep(self.point)
         self.rule, self.sweeps_per_newton = rule, sweeps_per_newton
         self.policy = GammaPolicy(
@@ -176,7 +187,7 @@ cdef class Solver:
             self.measure()
             if self.worst > self.threshold() or self.needs_polish():
                 if self.n_iter >= self.maxiter:
-                    self.finish(max(self.worst, self.screen.scan()), False)
+                    self.finish(max(self.worst, self.screen.scan(self.has_all_pulls)), False)
                     return True
                 self.descend()
             elif not self.refine_gamma() and self.confirm():
@@ -185,7 +196,15 @@ cdef class Solver:
 
     cdef void measure(self) noexcept nogil:
         cdef Py_ssize_t a
-        self.point.update_score()
+        self.has_all_pulls = False
+        if self.whole is not None:
+            self.point.score_rms = sqrt(simd.huber_square(
+                self.point.n, &self.point.resid[0], &self.point.weights[0], self.point.loss.tau,
+                self.point.loss.gamma,
+            ))
+            self.has_all_pulls = self.whole.follow(DRIFT_SHARE * self.tol * self.point.score_rms)
+        if not self.has_all_pulls:
+            self.point.update_score()
         if self.is_conjugate and self.conjugate.steps and not self.conjugate.is_due_for_newcomers():
             self.worst = self.conjugate.measure()
             if self.worst > self.threshold() and self.n_iter < self.maxiter:
@@ -194,9 +213,10 @@ cdef class Solver:
             self.conjugate.is_aimed = False
             if self.conjugate.steps >= STEPS_BEFORE_PEEK and not self.has_peeked:
                 self.has_peeked = True
-                if self.screen.scan() > 0:
+                if self.screen.scan(self.has_all_pulls) > 0:
                     self.screen.choose()
-        self.point.update_pulls(&self.point.working[0], self.point.n_working)
+        if not self.has_all_pulls:
+            self.point.update_pulls(&self.point.working[0], self.point.n_working)
         self.worst = 0
         for a in range(self.point.n_working):
             self.worst = max(self.worst, self.point.violation(self.point.working[a]))
@@ -249,14 +269,16 @@ cdef class Solver:
         return 0
 
     cdef int descend(self) except -1 nogil:
-        cdef Py_ssize_t a, active = 0
+        cdef Py_ssize_t a, active = 0, most = self.newton.max_size
         cdef double length = 0
         self.n_iter += 1
         self.drift = max(self.drift, self.rounding())
         self.target_is_current = False
         for a in range(self.point.n_working):
             active += self.point.coef[self.point.working[a]] != 0
-        self.is_conjugate |= self.conjugate is not None and active >= self.newton.max_size
+            if self.point.l2[self.point.working[a]] > 0:  # each alpha then needs a new factor
+                most = min(most, ALWAYS_FACTORED)
+        self.is_conjugate |= self.conjugate is not None and active >= most < self.point.p
         if self.is_conjugate and self.point.columns.is_scattered:
             with gil:
                 return self.solve_packed()
@@ -309,7 +331,7 @@ cdef class Solver:
 
     cdef bint confirm(self) noexcept nogil:
         """Check the columns left out. Finish if they agree, else take the objectors in."""
-        cdef double outside = self.screen.scan()
+        cdef double outside = self.screen.scan(self.has_all_pulls)
         if outside <= self.threshold():
             self.finish(
                 max(self.worst, outside),

@@ -35,7 +35,7 @@ from retire.design.problem import Problem
 from retire.gamma import check_gamma
 from retire.keywords import FitOptions, PenaltyOptions, Unpack
 from retire.losses import LOSSES, Loss
-from retire.parallel import progress
+from retire.parallel import own_threads, progress, with_own_threads
 from retire.penalties import Penalty
 from retire.results import diagnostics
 from retire.results.cv import CrossValidation
@@ -114,6 +114,7 @@ class RetireModel(Restorable, Model, tag="model"):
     _derived: ClassVar = ("data",)
     _data_attr: ClassVar[list[str]] = []  # statsmodels' list of what its remove_data deletes
 
+    @with_own_threads
     def __init__(
         self,
         endog: ArrayLike,
@@ -183,10 +184,11 @@ class RetireModel(Restorable, Model, tag="model"):
         """
         checked_loss, rule = _settings(tau, gamma, loss, missing, collinear)
         scope = inputs.caller_namespace(eval_env)
-        dataset = build.from_formula(
-            formula, data, subset, drop_cols, weights, missing, scope, checks.flag("sparse", sparse)
-        )
-        return cls._of(_finished(dataset, checked_loss, hasconst, collinear), checked_loss, rule)
+        choices = subset, drop_cols, weights, missing, scope, checks.flag("sparse", sparse)
+        with own_threads():
+            dataset = build.from_formula(formula, data, *choices)
+            dataset = _finished(dataset, checked_loss, hasconst, collinear)
+        return cls._of(dataset, checked_loss, rule)
 
     @classmethod
     def _of(cls, dataset: Dataset, loss: Loss, gamma: float | str) -> "RetireModel":
@@ -415,6 +417,7 @@ class RetireModel(Restorable, Model, tag="model"):
             self if tau == self.tau else self._of(self._dataset, Loss(self.loss, tau), self._gamma)
         )
 
+    @with_own_threads
     def fit_regularized(
         self,
         alpha: float | PerColumn,
@@ -498,6 +501,7 @@ class RetireModel(Restorable, Model, tag="model"):
         refitted = self._of(narrow, self._loss, self._gamma).fit() if len(selected) else None
         return RefitResults(self, solution, penalty, selected, refitted, **extra)
 
+    @with_own_threads
     def fit_path(
         self,
         alphas: ArrayLike | None = None,
@@ -538,6 +542,7 @@ class RetireModel(Restorable, Model, tag="model"):
         diagnostics.check_clipping(problem, solutions)
         return RegularizationPath(self, solutions, penalty, stopping, len(solutions) < len(grid))
 
+    @with_own_threads
     def fit_cv(
         self,
         cv: Any = 10,
@@ -588,7 +593,7 @@ class RetireModel(Restorable, Model, tag="model"):
         checks.choice("rule", rule, selection.RULES)
         checks.flag("refit", refit)
         given, n_alphas, ratio = options.grid(alphas, n_alphas, alpha_min_ratio, penalty)
-        problem = self.problem()
+        problem = self.problem().compacted()
         splits = options.splits(cv, groups, random_state, self._dataset, problem)
         if rule == "1se" and len(splits) < 2:
             raise ValueError("rule='1se' needs at least two folds, but cv gave one.")

@@ -1,4 +1,4 @@
-"""Runs folds and bootstrap draws through joblib, with one BLAS thread each and a progress bar."""
+"""Runs folds and bootstrap draws through joblib, with a progress bar, and manages threads."""
 
 import numbers
 import sys
@@ -6,12 +6,15 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
 
+from retire._kernel import team
+
+P = ParamSpec("P")
 T = TypeVar("T")
 
 PROGRESS_DELAY = 2.0  # seconds before a bar appears
@@ -68,6 +71,33 @@ class _SingleThreadedBlas:
 
 
 single_threaded_blas = _SingleThreadedBlas()
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Give the threads that BLAS would use to the kernel's team.
+
+    NumPy and SciPy each have a pool, and their idle threads spin against each other.
+    """
+    counts = [library.get_num_threads() or 1 for library in _blas().lib_controllers]
+    if max(counts, default=1) == 1:
+        yield
+        return
+    before = team.resize(min(counts))
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        team.resize(before)
+
+
+def with_own_threads(function: Callable[P, T]) -> Callable[P, T]:
+    @wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with own_threads():
+            return function(*args, **kwargs)
+
+    return wrapped
 
 
 @contextmanager

@@ -16,7 +16,7 @@ def _contender(name, exog, endog, size, solve):
             for params, alpha in zip(rows, alphas, strict=True)
         )
 
-    return Contender(name, lambda: solve(slopes, alphas), kkt)
+    return Contender(name, lambda: solve(slopes, alphas), kkt, compiles=True)
 
 
 def skglm(exog, endog, size):

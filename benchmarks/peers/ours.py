@@ -10,12 +10,33 @@ from retire import RetireModel
 
 def _penalized_kkt(exog, endog, fit, standardize=True):
     scale = spreads(exog) if standardize else 1
-    l1 = fit.alpha
+    share = fit.penalty_settings.l1_share
+    l1 = level = fit.alpha * share
     if fit.penalty == "scad":
         size = np.abs(fit.step_params[-2, 1:]) * scale
-        l1 = np.clip((3.7 * fit.alpha - size) / 2.7, 0, fit.alpha)
+        l1 = np.clip((3.7 * level - size) / 2.7, 0, level)
     score = huber_score(endog - exog @ fit.params, fit.tau, fit.gamma)
-    return kkt_residual(exog, score, fit.params, l1 * scale)
+    return kkt_residual(exog, score, fit.params, l1 * scale, (fit.alpha - level) * scale**2)
+
+
+def default_path(exog, endog, tau, **options):
+    return Contender(
+        f"retire, tau {tau}",
+        lambda: RetireModel(endog, exog, tau).fit_path(**options),
+        lambda fits: max(_penalized_kkt(exog, endog, fits.at(alpha)) for alpha in fits.alphas),
+    )
+
+
+def default_cv(exog, endog, tau):
+    return Contender(
+        f"retire, tau {tau}",
+        lambda: RetireModel(endog, exog, tau).fit_cv(),
+        partial(_penalized_kkt, exog, endog),
+    )
+
+
+def default_alphas(exog, endog, tau, **options):
+    return RetireModel(endog, exog, tau).fit_path(**options).alphas
 
 
 def path(exog, endog, tau, alphas=None):

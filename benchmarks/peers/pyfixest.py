@@ -20,4 +20,4 @@ def feols(formula, data, cluster):
         exog = np.column_stack([np.ones(len(fit.resid())), fit._data[fit.coef().index]])
         return kkt_residual(exog, fit.resid(), np.r_[0, fit.coef()])
 
-    return Contender("feols", run, kkt)
+    return Contender("feols", run, kkt, compiles=True)

@@ -71,26 +71,41 @@ def _contender(name, package, exog, endog, call, values, kkt):
     )
 
 
-def _worst(exog, values, score, scale):
+def _worst(exog, values, score, scale, l1_share=1, ridge_unit=1):
     """`values` has, for each alpha, that alpha and then the coefficients."""
-    rows = values.reshape(-1, exog.shape[1] + 1)
-    return max(kkt_residual(exog, score(row[1:]), row[1:], row[0] * scale) for row in rows)
+    return max(
+        kkt_residual(
+            exog,
+            score(params),
+            params,
+            alpha * l1_share * scale,
+            alpha * (1 - l1_share) * scale**2 / ridge_unit,
+        )
+        for alpha, params in ((row[0], row[1:]) for row in values.reshape(-1, exog.shape[1] + 1))
+    )
 
 
-def _glmnet(name, exog, endog, values):
-    def kkt(found):
-        return _worst(exog, found, lambda b: endog - exog @ b, spreads(exog))
+def _glmnet(name, exog, endog, values, alphas, l1_share):
+    """`alphas` is a function of the data that gives retire's, which are half of glmnet's."""
 
-    call = f"{name}(X, y, nlambda = 50, lambda.min.ratio = 0.01)"
+    def kkt(found):  # it standardises y, which rescales its ridge part
+        return _worst(exog, found, lambda b: endog - exog @ b, spreads(exog), l1_share, endog.std())
+
+    grid = "nlambda = 50, lambda.min.ratio = 0.01"
+    if alphas is not None:
+        grid = f"lambda = c({', '.join(map(repr, (2 * alphas(exog, endog)).tolist()))})"
+    call = f"{name}(X, y, alpha = {l1_share}, {grid})"
     return _contender(name, "glmnet", exog, endog, call, values, kkt)
 
 
-def glmnet_path(exog, endog):
-    return _glmnet("glmnet", exog, endog, "rbind(fit$lambda, as.matrix(coef(fit)))")
+def glmnet_path(exog, endog, alphas=None, l1_share=1):
+    values = "rbind(fit$lambda, as.matrix(coef(fit)))"
+    return _glmnet("glmnet", exog, endog, values, alphas, l1_share)
 
 
-def glmnet_cv(exog, endog):
-    return _glmnet("cv.glmnet", exog, endog, 'fit$lambda.min, as.matrix(coef(fit, "lambda.min"))')
+def glmnet_cv(exog, endog, alphas=None):
+    values = 'fit$lambda.min, as.matrix(coef(fit, "lambda.min"))'
+    return _glmnet("cv.glmnet", exog, endog, values, alphas, 1)
 
 
 def conquer_fit(exog, endog, tau):

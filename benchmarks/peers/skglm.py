@@ -34,4 +34,4 @@ def path(exog, endog):
             for params, alpha in zip(rows, alphas, strict=True)
         )
 
-    return Contender("skglm", run, kkt)
+    return Contender("skglm", run, kkt, compiles=True)

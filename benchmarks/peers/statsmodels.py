@@ -1,6 +1,7 @@
 """statsmodels' OLS, RLM and QuantReg, each with its standard errors."""
 
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 
 from benchmarks.harness import Contender, huber_score, kkt_residual
 
@@ -15,6 +16,17 @@ def _contender(name, exog, fit, score, with_errors=True):
 
 def ols(exog, endog):
     return _contender("OLS", exog, lambda: sm.OLS(endog, exog).fit(), lambda r: r.resid, False)
+
+
+def formula_ols(formula, data):
+    def kkt(fit):
+        return kkt_residual(fit.model.exog, fit.resid.to_numpy(), fit.params.to_numpy())
+
+    return Contender("smf.ols", lambda: smf.ols(formula, data).fit(), kkt)
+
+
+def cross_products(exog, endog):
+    return Contender("X'X", lambda: exog.T @ exog, lambda _: float("nan"))
 
 
 def ols_hc0(exog, endog):

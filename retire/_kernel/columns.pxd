@@ -28,3 +28,8 @@ cdef class Columns:
         double[:, ::1] lower,
     ) noexcept nogil
     cdef double cross_cost(self, double k) noexcept nogil
+    cdef void add_rows(
+        self, const Py_ssize_t* rows, Py_ssize_t count, double sign, const double* weights,
+        const double* terms, double[:, ::1] lower, double[:, ::1] sums,
+    ) noexcept nogil
+    cdef double row_cost(self) noexcept nogil

@@ -134,3 +134,16 @@ cdef class Columns:
     cdef double cross_cost(self, double k) noexcept nogil:
         """Measured cycles per column, for the cross-products of k columns."""
         return self.n * (2 + k / 20)
+
+    cdef void add_rows(
+        self, const Py_ssize_t* rows, Py_ssize_t count, double sign, const double* weights,
+        const double* terms, double[:, ::1] lower, double[:, ::1] sums,
+    ) noexcept nogil:
+        """With R = Z[:, rows]: lower += sign * R diag(weights) R', and sums += (R @ terms).T
+
+        `terms` is (count, 2), and `weights` are not negative.
+        """
+
+    cdef double row_cost(self) noexcept nogil:
+        """Measured cycles per row, for that."""
+        return self.p * (15 + self.p / 16.0)

@@ -4,8 +4,9 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, sqrt
 from libc.string cimport memset
+from scipy.linalg.cython_blas cimport dsyrk
 
-from retire._kernel cimport simd
+from retire._kernel cimport simd, team
 from retire._kernel.columns cimport Columns
 
 import numpy as np
@@ -17,9 +18,32 @@ cdef enum:
     GATHER_ROWS = 32  # rows of a tile that stay in cache while it is transposed
     PANEL_ROWS = 1024  # a panel of weighted columns fits the second-level cache
     PANEL_COLUMNS = 48
+    ROW_BATCH = 128
 
 # A spread this far below the rounding left of the mean is itself rounding.
 cdef double NOISE_SHARE = 1e-3
+
+
+# One operation, as its parts see it.
+cdef struct Job:
+    void* columns
+    const Py_ssize_t* which
+    Py_ssize_t count
+    const double* given
+    double* out
+    Py_ssize_t parts
+
+
+cdef void fill_part(void* context, Py_ssize_t part) noexcept nogil:
+    (<DenseColumns>(<Job*>context).columns).fill(<Job*>context, part)
+
+
+cdef void correlate_part(void* context, Py_ssize_t part) noexcept nogil:
+    (<DenseColumns>(<Job*>context).columns).correlate_some(<Job*>context, part)
+
+
+cdef void combine_part(void* context, Py_ssize_t part) noexcept nogil:
+    (<DenseColumns>(<Job*>context).columns).combine_some(<Job*>context, part)
 
 
 @cython.final
@@ -31,7 +55,8 @@ cdef class DenseColumns(Columns):
     """
 
     cdef readonly object array, padded
-    cdef double[:, ::1] _data, _panel
+    cdef double[:, ::1] _data, _panel, _rows
+    cdef const double[:, :] source
 
     def __init__(
         self,
@@ -40,7 +65,7 @@ cdef class DenseColumns(Columns):
         const double[::1] weights,
         Py_ssize_t constant,
     ):
-        cdef Py_ssize_t j, first = 0, last, p = max(exog.shape[1], constant + 1)
+        cdef Py_ssize_t p = max(exog.shape[1], constant + 1)
         cdef double value = 1
         if 0 <= constant < exog.shape[1]:
             value = exog[0 if rows is None else rows[0], constant]
@@ -48,19 +73,24 @@ cdef class DenseColumns(Columns):
         self._panel = None
         self.padded = aligned_empty(self.p, self.n)
         self._data, self.array = self.padded, self.padded[:, :self.n]
-        cdef const Py_ssize_t* chosen = NULL
-        if rows is not None:
-            chosen = &rows[0]
         self.array[exog.shape[1]:] = 1
+        cdef Job job = Job(<void*>self, NULL, 0, &weights[0], NULL, team.threads_for(self.n * p))
+        if rows is not None:
+            job.which = &rows[0]
+        self.source = exog
         with nogil:
-            while first < self.p:
-                last = min(first + TILE, self.p)
-                self.gather(exog, chosen, first, min(last, exog.shape[1]))
-                for j in range(first, last):
-                    self.centers[j], self.scales[j] = self.normalize(
-                        j, &weights[0], 0 <= constant != j
-                    )
-                first = last
+            team.share_out(fill_part, &job, job.parts)
+        self.source = None
+
+    cdef void fill(self, Job* job, Py_ssize_t part) noexcept nogil:
+        cdef Py_ssize_t j, last, first = self.p * part // job.parts
+        cdef Py_ssize_t end = self.p * (part + 1) // job.parts
+        while first < end:
+            last = min(first + TILE, end)
+            self.gather(self.source, job.which, first, min(last, self.source.shape[1]))
+            for j in range(first, last):
+                self.centers[j], self.scales[j] = self.normalize(j, job.given, 0 <= self.constant != j)
+            first = last
 
     cdef void gather(
         self, const double[:, :] exog, const Py_ssize_t* rows, Py_ssize_t first, Py_ssize_t last
@@ -97,37 +127,51 @@ cdef class DenseColumns(Columns):
     cdef void correlate(
         self, const Py_ssize_t* which, Py_ssize_t count, const double* vector, double* out
     ) noexcept nogil:
+        cdef Job job = Job(<void*>self, which, count, vector, out, team.threads_for(self.n * count))
+        team.share_out(correlate_part, &job, job.parts)
+
+    cdef void correlate_some(self, Job* job, Py_ssize_t part) noexcept nogil:
+        """A share of the columns."""
         cdef simd.rt_in x[4]
         cdef double sums[4]
-        cdef Py_ssize_t a, b
-        for a in range(0, count, 4):
+        cdef Py_ssize_t a, b, last = job.count * (part + 1) // job.parts
+        for a in range(job.count * part // job.parts, last, 4):
             for b in range(4):
-                x[b] = &self._data[which[min(a + b, count - 1)], 0]
-            simd.dot_4(self.n, x, vector, sums)
-            for b in range(min(4, count - a)):
-                out[which[a + b]] = sums[b]
+                x[b] = &self._data[job.which[min(a + b, last - 1)], 0]
+            simd.dot_4(self.n, x, job.given, sums)
+            for b in range(min(4, last - a)):
+                job.out[job.which[a + b]] = sums[b]
 
     cdef void combine(
         self, const Py_ssize_t* which, Py_ssize_t count, const double* coef, double* out
     ) noexcept nogil:
+        cdef Job job = Job(<void*>self, which, count, coef, out, team.threads_for(self.n * count))
+        team.share_out(combine_part, &job, job.parts)
+
+    cdef void combine_some(self, Job* job, Py_ssize_t part) noexcept nogil:
+        """A share of the rows."""
         cdef simd.rt_in x[4]
         cdef double factors[4]
-        cdef Py_ssize_t a, b, filled = 0
-        memset(out, 0, self.n * sizeof(double))
+        cdef Py_ssize_t a, b, j, filled = 0, start = team.edge(self.n, part, job.parts)
+        cdef Py_ssize_t size = team.edge(self.n, part + 1, job.parts) - start
+        cdef double* out = job.out + start
+        memset(out, 0, size * sizeof(double))
         # Backwards, so that the columns that `correlate` read last are still in cache.
-        for a in range(count - 1, -1, -1):
-            if coef[which[a]] != 0:
-                x[filled], factors[filled] = &self._data[which[a], 0], coef[which[a]]
+        for a in range(job.count - 1, -1, -1):
+            j = job.which[a]
+            if job.given[j] != 0:
+                x[filled], factors[filled] = &self._data[j, start], job.given[j]
                 filled += 1
             if filled == 4:
-                simd.accumulate_4(self.n, x, factors, out)
+                simd.accumulate_4(size, x, factors, out)
                 filled = 0
         for b in range(filled):
-            simd.add_scaled(self.n, out, factors[b], x[b], out)
+            simd.add_scaled(size, out, factors[b], x[b], out)
 
     cdef int reserve_rows(self) except -1 nogil:
         if self._panel is None:
             with gil:
+                self._rows = aligned_empty(ROW_BATCH, min(self.p, self.n))
                 self._panel = aligned_empty(PANEL_COLUMNS, min(self.n, PANEL_ROWS))
         return 0
 
@@ -178,3 +222,24 @@ cdef class DenseColumns(Columns):
                 for i in range(min(3, last - a)):
                     for k in range(min(4, a + i - b + 1)):
                         lower[a + i, b + k] += sums[4 * i + k]
+
+    cdef void add_rows(
+        self, const Py_ssize_t* rows, Py_ssize_t count, double sign, const double* weights,
+        const double* terms, double[:, ::1] lower, double[:, ::1] sums,
+    ) noexcept nogil:
+        cdef int p = self.p, size, stride = self._rows.shape[1]
+        cdef Py_ssize_t batch, first, a, b
+        cdef const double* x
+        cdef double one = 1
+        for batch in range((count + ROW_BATCH - 1) // ROW_BATCH):
+            first = batch * ROW_BATCH
+            size = min(count - first, ROW_BATCH)
+            for a in range(p):
+                x = &self._data[a, 0]
+                for b in range(size):
+                    self._rows[b, a] = x[rows[first + b]]
+            for b in range(size):
+                for a in range(2):
+                    simd.add_scaled(p, &sums[a, 0], terms[2 * (first + b) + a], &self._rows[b, 0], &sums[a, 0])
+                simd.shift_scale(p, &self._rows[b, 0], 0, sqrt(weights[first + b]))
+            dsyrk("U", "N", &p, &size, &sign, &self._rows[0, 0], &stride, &one, &lower[0, 0], &p)

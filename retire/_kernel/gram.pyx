@@ -1,10 +1,11 @@
 """Weighted cross-products of a matrix in any memory order, with no copy of it."""
 
+cimport cython
 from libc.float cimport DBL_MIN
 from libc.stdint cimport int32_t, int64_t
 from scipy.linalg.cython_blas cimport dsyrk
 
-from retire._kernel cimport simd
+from retire._kernel cimport simd, team
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from retire._kernel.columns import aligned_empty
 
 cdef enum:
     PANEL_ROWS = 256
+    ROWS_PER_SUM = 5
+    AHEAD = 6  # rows
     CHUNK = 64  # rows that are skipped together
     NARROW = 20  # columns up to which BLAS spends longer packing than multiplying
 
@@ -49,6 +52,13 @@ cdef void add_rows(
     for i in range(count):
         roots[i] = sign * weights[rows[i]]
     simd.take_roots(count, roots)
+    if p > NARROW and matrix.strides[1] == sizeof(double):  # BLAS takes the rows as they lie
+        for i in range(count):
+            for j in range(0, p, 8):
+                simd.prefetch(&matrix[rows[min(i + AHEAD, count - 1)], j])
+            simd.mix(p, roots[i], &matrix[rows[i], 0], 0, &matrix[rows[i], 0], &panel[0, 0] + i * p)
+        dsyrk("U", "N", &p, &count, &sign, &panel[0, 0], &p, &one, &gram[0, 0], &p)
+        return
     for j in range(p):
         if gap == sizeof(double) and rows[count - 1] - rows[0] == count - 1:
             simd.multiply(count, roots, &matrix[rows[0], j], &panel[j, 0])
@@ -64,14 +74,14 @@ cdef void add_rows(
 
 
 cdef void add_side(
-    const double[:, :] matrix, const double* weights, double sign,
+    const double[:, :] matrix, const double* weights, Py_ssize_t first, Py_ssize_t n, double sign,
     double[:, ::1] panel, double[:, ::1] gram,
 ) noexcept nogil:
-    """Add every row whose weight has this sign."""
+    """Add every row from `first` to `n` whose weight has this sign."""
     cdef Py_ssize_t rows[PANEL_ROWS]
-    cdef Py_ssize_t n = matrix.shape[0], chunk, start, size, i, count = 0
-    for chunk in range((n + CHUNK - 1) // CHUNK):
-        start = chunk * CHUNK
+    cdef Py_ssize_t chunk, start, size, i, count = 0
+    for chunk in range((n - first + CHUNK - 1) // CHUNK):
+        start = first + chunk * CHUNK
         size = min(n - start, CHUNK)
         if simd.count_below(size, weights + start, sign * DBL_MIN) != (size if sign > 0 else 0):
             for i in range(start, start + size):
@@ -89,47 +99,42 @@ cdef void mirror(double[:, ::1] gram) noexcept nogil:
             gram[j, i] = gram[i, j]
 
 
+@cython.final
+cdef class GramJob:
+    cdef const double[:, :] matrix
+    cdef const double[::1] weights
+    cdef double[:, :, ::1] panels, grams
+
+    cdef void part(self, Py_ssize_t part) noexcept nogil:
+        cdef Py_ssize_t n = self.matrix.shape[0], parts = self.grams.shape[0]
+        cdef Py_ssize_t start = team.edge(n, part, parts), stop = team.edge(n, part + 1, parts)
+        cdef const double* weights = &self.weights[0]
+        add_side(self.matrix, weights, start, stop, 1, self.panels[part], self.grams[part])
+        add_side(self.matrix, weights, start, stop, -1, self.panels[part], self.grams[part])
+
+
+cdef void gram_part(void* job, Py_ssize_t part) noexcept nogil:
+    (<GramJob>job).part(part)
+
+
 def weighted_gram(const double[:, :] matrix, const double[::1] weights):
     """Return matrix.T @ diag(weights) @ matrix. Rows of weight zero cost next to nothing."""
-    cdef Py_ssize_t p = matrix.shape[1]
-    if weights.shape[0] != matrix.shape[0]:
+    cdef Py_ssize_t n = matrix.shape[0], p = matrix.shape[1]
+    if weights.shape[0] != n:
         raise ValueError("weights needs one value per row")
-    result = np.zeros((p, p))
-    cdef double[:, ::1] gram = result, panel = aligned_empty(p, PANEL_ROWS)
+    # Each part has its own sum and panel, which must stay small beside its rows.
+    cdef Py_ssize_t parts = team.parts_for(n * p)
+    while parts > 1 and n < ROWS_PER_SUM * parts * (p + PANEL_ROWS):
+        parts //= 2
+    grams, panels = np.zeros((parts, p, p)), aligned_empty(parts * p, PANEL_ROWS)
+    cdef GramJob job = GramJob()
+    job.matrix, job.weights, job.grams = matrix, weights, grams
+    job.panels = panels.reshape(parts, p, panels.shape[1])
     with nogil:
-        add_side(matrix, &weights[0], 1, panel, gram)
-        add_side(matrix, &weights[0], -1, panel, gram)
-        mirror(gram)
+        team.share_out(gram_part, <void*>job, parts)
+    result = grams.sum(axis=0) if parts > 1 else grams[0]
+    mirror(result)
     return result
-
-
-def long_rows(
-    const double[:, :] matrix, const double[::1] units, const double[::1] weights, double bound
-):
-    """Return the positions where weights * (matrix**2 @ units) exceeds `bound`."""
-    cdef Py_ssize_t n = matrix.shape[0], p = matrix.shape[1], chunk, start, size, i, j
-    cdef bint by_row = p > NARROW and matrix.strides[1] == sizeof(double)
-    cdef double norms[PANEL_ROWS]
-    cdef double unit
-    cdef Py_ssize_t gap = matrix.strides[0] // <Py_ssize_t>sizeof(double)
-    cdef const double* column
-    if units.shape[0] != p or weights.shape[0] != n:
-        raise ValueError("units needs one value per column, and weights one per row")
-    found = []
-    for chunk in range((n + PANEL_ROWS - 1) // PANEL_ROWS):
-        start = chunk * PANEL_ROWS
-        size = min(n - start, PANEL_ROWS)
-        for i in range(size):
-            column = &matrix[start + i, 0]
-            norms[i] = simd.dot3(p, column, column, &units[0]) if by_row else 0
-        for j in range(0 if by_row else p):
-            column, unit = &matrix[start, j], units[j]
-            for i in range(size):
-                norms[i] += unit * column[i * gap] * column[i * gap]
-        for i in range(size):
-            if norms[i] * weights[start + i] > bound:
-                found.append(start + i)
-    return np.array(found, dtype=np.intp)
 
 
 ctypedef fused Index:

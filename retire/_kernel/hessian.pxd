@@ -2,11 +2,14 @@ cimport cython
 
 from retire._kernel.cholesky cimport Cholesky
 from retire._kernel.iterate cimport Iterate
+from retire._kernel.regions cimport RegionSums
 
 @cython.final
 cdef class ActiveHessian:
     cdef Iterate point
     cdef Cholesky factor
+    cdef RegionSums whole
+    cdef Py_ssize_t version
     cdef Py_ssize_t count
     cdef Py_ssize_t[::1] members
     cdef unsigned char[::1] is_member
@@ -17,6 +20,7 @@ cdef class ActiveHessian:
     cdef void add(self, Py_ssize_t j) noexcept nogil
     cdef void drop(self, Py_ssize_t position) noexcept nogil
     cdef int refresh(self) except -1 nogil
+    cdef bint has_same_ridge(self) noexcept nogil
     cdef bint follow_rows(self, const double* wanted) noexcept nogil
     cdef bint update_rows(self, const double* wanted, double direction) noexcept nogil
     cdef bint apply_rows(

@@ -18,6 +18,7 @@ import numpy as np
 from retire._kernel.columns import aligned_empty
 
 cdef enum:
+    FROM_ROWS = -1
     BATCH = 16  # rows that share one pass over the factor
 
 cdef double DAMPING = 1e-10  # above the rounding of a Hessian whose diagonal is about 1
@@ -35,9 +36,13 @@ cdef inline double update_cost(double k) noexcept nogil:
 
 
 cdef class ActiveHessian:
-    """`members[:count]` are H's columns; those past `factor.size` await `refresh`."""
+    """`members[:count]` are H's columns; those past `factor.size` await `refresh`.
 
-    def __init__(self, Iterate point, Py_ssize_t max_size):
+    While the `whole` Hessian is current, H is copied from that, as of its `version`.
+    """
+
+    def __init__(self, Iterate point, Py_ssize_t max_size, RegionSums whole):
+        self.whole, self.version = whole, FROM_ROWS
         self.point, self.factor, self.damping = point, Cholesky(), DAMPING
         self.members = np.empty(point.p, dtype=np.intp)
         self.is_member = np.zeros(point.p, dtype=np.uint8)
@@ -60,13 +65,19 @@ cdef class ActiveHessian:
     cdef int refresh(self) except -1 nogil:
         """Bring the factor up to date with the members and the residuals."""
         cdef double* wanted = &self.point.scratch[0]
+        cdef Py_ssize_t version = FROM_ROWS
+        if self.whole is not None and self.whole.is_current:
+            version = self.whole.version
         self.factor.reserve(self.count)
         self.point.columns.reserve_rows()
-        self.point.weighted_curvature(wanted)
-        if not self.follow_rows(wanted):
-            self.factor.size = 0
+        if version != self.version or not self.has_same_ridge():
+            self.factor.size, self.version = 0, version
+        if version == FROM_ROWS:
+            self.point.weighted_curvature(wanted)
+            if self.factor.size and not self.follow_rows(wanted):
+                self.factor.size = 0
         while self.factor.size < self.count:
-            if self.factor.size == 0:
+            if self.factor.size == 0 and version == FROM_ROWS:
                 memcpy(&self.curvature[0], wanted, self.point.n * sizeof(double))
             self.write_new_columns()
             if self.factor.extend(self.count - self.factor.size):
@@ -79,14 +90,18 @@ cdef class ActiveHessian:
             self.factor.size = 0
         return 0
 
+    cdef bint has_same_ridge(self) noexcept nogil:
+        cdef Py_ssize_t a
+        for a in range(self.factor.size):
+            if self.ridge[self.members[a]] != self.point.l2[self.members[a]]:
+                return False
+        return True
+
     cdef bint follow_rows(self, const double* wanted) noexcept nogil:
         """Update the factor for changed rows. Return false where starting afresh is better."""
         cdef double slack = 0 if self.point.loss.kind == HUBER else SMOOTH_SLACK
         cdef double k = self.factor.size
-        cdef Py_ssize_t i, a, changed = 0
-        for a in range(self.factor.size):
-            if self.ridge[self.members[a]] != self.point.l2[self.members[a]]:
-                return False
+        cdef Py_ssize_t i, changed = 0
         for i in range(self.point.n):
             changed += shift(self.curvature[i], wanted[i], slack) != 0
         if changed == 0:
@@ -131,12 +146,16 @@ cdef class ActiveHessian:
 
     cdef void write_new_columns(self) noexcept nogil:
         """Write H's columns for the waiting members, down to the diagonal."""
-        cdef Py_ssize_t a, j
+        cdef Py_ssize_t a, b, j, k
         for a in range(self.factor.size, self.count):
             j = self.members[a]
             memset(&self.factor.lower[a, 0], 0, a * sizeof(double))
             self.ridge[j] = self.point.l2[j]
             self.factor.lower[a, a] = self.ridge[j] + self.damping
-        self.point.columns.add_cross_products(
-            &self.members[0], self.factor.size, self.count, &self.curvature[0], self.factor.lower
-        )
+            for b in range(0 if self.version == FROM_ROWS else a + 1):
+                k = self.members[b]
+                self.factor.lower[a, b] += self.whole.hessian[max(j, k), min(j, k)]
+        if self.version == FROM_ROWS:
+            self.point.columns.add_cross_products(
+                &self.members[0], self.factor.size, self.count, &self.curvature[0], self.factor.lower
+            )

@@ -5,7 +5,7 @@
 With `groups`, each one's norm(l1 * coef) takes the place of its sum(l1 * abs(coef)).
 """
 
-from libc.math cimport sqrt
+from libc.math cimport copysign, sqrt
 
 from retire._kernel cimport simd
 from retire._kernel.linesearch cimport MAX_LENGTH, Line, search_line
@@ -79,7 +79,7 @@ cdef class Iterate:
             move, coef = self.move[j], self.coef[j]
             linear, quadratic = linear + move * self.l2[j] * coef, quadratic + self.l2[j] * move * move
             if self.groups is None and move != 0:
-                linear += move * self.slope(j)
+                linear += move * copysign(self.l1[j], coef if coef != 0 else move)
                 if coef * (coef + line.limit * move) < 0 and self.l1[j] > 0:
                     line.limit = -coef / move
         line.linear, line.quadratic = linear, quadratic

@@ -2,6 +2,7 @@ cimport cython
 
 from retire._kernel.hessian cimport ActiveHessian
 from retire._kernel.iterate cimport Iterate
+from retire._kernel.regions cimport RegionSums
 
 @cython.final
 cdef class ActiveSetNewton:
@@ -9,10 +10,12 @@ cdef class ActiveSetNewton:
     cdef ActiveHessian hessian
     cdef Py_ssize_t max_size
     cdef double last_length
-    cdef double[::1] remaining, direction
+    cdef double[::1] remaining, direction, start, start_pull
     cdef Py_ssize_t[::1] moving
 
     cdef double step(self, double threshold) except -1 nogil
+    cdef Py_ssize_t plan(self, double threshold) except -1 nogil
+    cdef Py_ssize_t plan_to_the_end(self, double threshold) except -1 nogil
     cdef double entry_bar(self, double threshold) noexcept nogil
     cdef void choose_members(self, double bar) noexcept nogil
     cdef void minimize_model(self) noexcept nogil

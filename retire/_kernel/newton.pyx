@@ -7,12 +7,14 @@ exact once the signs of coefficients and residuals are right, so a few steps end
 """
 
 from libc.math cimport INFINITY
+from libc.string cimport memcpy, memset
 
 from retire._kernel.quantile cimport select_quantile
 
 import numpy as np
 
 cdef Py_ssize_t MIN_ENTRANTS = 12  # per step; past that, half as many as are active
+cdef int MAX_PLANS = 12  # in one step
 cdef double POOR_STEP = 0.1  # a line search that kept less shows a poor quadratic model
 cdef double JUST_UNDER = 1 - 1e-12  # so that ties with a quantile pass it
 
@@ -20,28 +22,68 @@ cdef double JUST_UNDER = 1 - 1e-12  # so that ties with a quantile pass it
 cdef class ActiveSetNewton:
     """Steps for at most `max_size` coefficients."""
 
-    def __init__(self, Iterate point, Py_ssize_t max_size):
+    def __init__(self, Iterate point, Py_ssize_t max_size, RegionSums whole):
         self.point, self.max_size, self.last_length = point, max_size, 1
-        self.hessian = ActiveHessian(point, max_size)
-        self.remaining, self.direction = np.empty((2, point.p))
+        self.hessian = ActiveHessian(point, max_size, whole)
+        self.remaining, self.direction, self.start, self.start_pull = np.empty((4, point.p))
         self.moving = np.empty(point.p, dtype=np.intp)
 
     cdef double step(self, double threshold) except -1 nogil:
         """Take a step and return its length. Violations up to `threshold` count as none."""
-        cdef Py_ssize_t a, count
-        self.choose_members(self.entry_bar(threshold))
-        count = self.hessian.count
+        cdef bint is_known = self.hessian.whole is not None and self.hessian.whole.is_current
+        cdef Py_ssize_t count
+        if is_known and self.last_length >= POOR_STEP:
+            count = self.plan_to_the_end(threshold)
+        else:
+            count = self.plan(threshold)
         if count == 0:
             return 0
-        self.hessian.refresh()
-        for a in range(count):
-            self.moving[a] = self.hessian.members[a]
-        self.minimize_model()
         self.point.columns.combine(
             &self.moving[0], count, &self.point.move[0], &self.point.change[0]
         )
         self.last_length = self.point.advance(&self.moving[0], count, &self.point.change[0])
         return self.last_length
+
+    cdef Py_ssize_t plan(self, double threshold) except -1 nogil:
+        """Set `move` on the `moving` columns, and count them."""
+        cdef Py_ssize_t count
+        self.choose_members(self.entry_bar(threshold))
+        count = self.hessian.count
+        if count > 0:
+            self.hessian.refresh()
+            memcpy(&self.moving[0], &self.hessian.members[0], count * sizeof(Py_ssize_t))
+            self.minimize_model()
+        return count
+
+    cdef Py_ssize_t plan_to_the_end(self, double threshold) except -1 nogil:
+        """The same, but on to the model's minimum, since the whole Hessian gives its pulls."""
+        cdef Py_ssize_t a, j, count = 0, size = self.point.p * sizeof(double)
+        cdef double* coef = &self.point.coef[0]
+        cdef double* pull = &self.point.pull[0]
+        cdef double* move = &self.point.move[0]
+        cdef double worst = INFINITY
+        cdef int plans = 0
+        memcpy(&self.start[0], coef, size)
+        memcpy(&self.start_pull[0], pull, size)
+        self.last_length = 1
+        while worst > threshold / 2 and plans < MAX_PLANS:
+            memset(move, 0, size)
+            self.plan(threshold / 2)
+            self.hessian.whole.subtract(move, pull)
+            plans, worst = plans + 1, 0
+            for a in range(self.point.n_working):
+                j = self.point.working[a]
+                coef[j] += move[j]
+                if coef[j] == 0 and pull[j] * self.start[j] < 0 and self.point.l1[j] > 0:
+                    pull[j] = 0  # one step cannot take it through zero
+                worst = max(worst, self.point.violation(j))
+        for a in range(self.point.n_working):
+            j = self.point.working[a]
+            move[j], self.moving[count] = coef[j] - self.start[j], j
+            count += move[j] != 0
+        memcpy(coef, &self.start[0], size)
+        memcpy(pull, &self.start_pull[0], size)
+        return count
 
     cdef double entry_bar(self, double threshold) noexcept nogil:
         """The violation that a zero coefficient needs in order to enter."""

@@ -7,8 +7,6 @@ NumPy's default interpolation. It is continuous in the values, so the gamma rule
 
 from libc.math cimport INFINITY, nextafter
 
-from retire._kernel cimport simd
-
 import numpy as np
 
 cdef enum:
@@ -101,18 +99,9 @@ cdef double select_quantile(
     return window_sum(values, weights, n, n, start, start + 1)
 
 
-cdef double select_within(
-    double* values, Py_ssize_t n, double level, double low, double high
-) noexcept nogil:
-    """The same with equal weights, and faster if the quantile does lie in [low, high)."""
-    cdef double start = (n - 1) * level, below = simd.count_below(n, values, low), value
-    cdef Py_ssize_t i, kept = 0
-    if below > start or simd.count_below(n, values, high) < start + 1:
-        return select_quantile(values, NULL, n, level)
-    for i in range(n):
-        value = values[kept] = values[i]
-        kept += (value >= low) & (value < high)
-    return window_sum(values, NULL, kept, kept, start - below, start - below + 1)
+cdef double select_ranked(double* values, Py_ssize_t n, double start) noexcept nogil:
+    """The same with equal weights, at a fractional rank from 0."""
+    return window_sum(values, NULL, n, n, start, start + 1)
 
 
 def quantile(values, double level, weights=None):

@@ -1,24 +1,38 @@
 cimport cython
 
+# A quantile as last found, and how far from there to look first.
+cdef struct Quantile:
+    double value
+    double reach
+
 cdef struct Spread:
+    Quantile center
+    Quantile deviation
+
+# The values abs(tau - (r < 0)) * r, or if folded their distances from `center`.
+cdef struct Source:
+    const double* resid
+    Py_ssize_t n
+    double tau
+    bint is_folded
     double center
-    double deviation
 
 @cython.final
 cdef class GammaRule:
     cdef readonly double floor
     cdef bint raised
     cdef double tau, factor, tied_scale
-    cdef Spread asymmetric, symmetric  # as last evaluated, like `upper`
-    cdef double upper
+    cdef Spread asymmetric, symmetric
+    cdef Quantile upper
     cdef bint weighted, has_tie
     cdef const double[::1] weights, untied_weights
     cdef const Py_ssize_t[::1] untied
-    cdef double[::1] values, widths
+    cdef double[::1] values, widths, gathered
 
     cdef double quantile_of(
-        self, const double* weights, Py_ssize_t n, double level, double last, double scale
+        self, Source source, const double* weights, double level, Quantile* last, double scale
     ) noexcept nogil
+    cdef bint search(self, Source source, double level, Quantile* last) noexcept nogil
     cdef double mad(self, const double* resid, double tau, Spread* last) noexcept nogil
     cdef double upper_residual(self, const double* resid) noexcept nogil
     cdef double evaluate(self, const double* resid) noexcept nogil

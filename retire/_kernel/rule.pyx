@@ -1,16 +1,30 @@
 """The "mad" and "resistant" rules: gamma as a function of the residuals."""
 
 from libc.math cimport INFINITY, fabs
-from libc.string cimport memcpy
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy, memset
 
 from retire._kernel cimport simd
-from retire._kernel.quantile cimport select_quantile, select_within
+from retire._kernel.quantile cimport select_quantile, select_ranked
 
 import numpy as np
 
+from retire._kernel.quantile import quantile
+
 cdef double NORMAL_MAD = 0.67449  # the standard normal's median absolute deviation
 cdef double UPPER_LEVEL = 0.99  # so that about 1% of the rows are clipped
-cdef double NEAR = 0.1  # of the scale: the window in which a quantile is sought first
+cdef double NEAR = 0.1  # of the scale: the widest window in which a quantile is sought first
+cdef double NARROWING = 0.7, MARGIN = 3  # of a window that held; over the quantile's last move
+cdef double FEWEST = 60  # rows to a scale's width of them, within the narrowest window
+
+cdef enum:
+    BLOCK = 512  # rows, which stay in the first-level cache
+
+
+cdef inline void fill(Source source, Py_ssize_t start, Py_ssize_t size, double* out) noexcept nogil:
+    simd.huber_score(size, source.resid + start, source.tau, INFINITY, out)
+    if source.is_folded:
+        simd.distance(size, out, source.center, out)
 
 
 cdef class GammaRule:
@@ -45,10 +59,9 @@ cdef class GammaRule:
             self.untied = untied
             if self.weighted:
                 self.untied_weights = weights[untied] / weights[untied].mean()
-            np.asarray(self.values)[:len(untied)] = tie_distance
-            self.tied_scale = self.quantile_of(
-                &self.untied_weights[0] if self.weighted else NULL, len(untied), 0.5, 0, 0
-            ) / NORMAL_MAD
+            self.gathered = np.empty(len(untied))
+            own = weights[untied] if self.weighted else None
+            self.tied_scale = quantile(tie_distance, 0.5, own) / NORMAL_MAD
 
     def __call__(self, const double[::1] resid):
         cdef double gamma
@@ -59,39 +72,73 @@ cdef class GammaRule:
         return gamma
 
     cdef double quantile_of(
-        self, const double* weights, Py_ssize_t n, double level, double last, double scale
+        self, Source source, const double* weights, double level, Quantile* last, double scale
     ) noexcept nogil:
-        """A quantile of `values`, which has probably moved from `last` by little of `scale`."""
-        cdef double* values = &self.values[0]
-        if weights == NULL:
-            return select_within(values, n, level, last - NEAR * scale, last + NEAR * scale)
-        memcpy(&self.widths[0], weights, n * sizeof(double))
-        return select_quantile(values, &self.widths[0], n, level)
+        """A quantile that has probably moved from the `last` by little of `scale`."""
+        cdef double before = last.value
+        if weights != NULL or not self.search(source, level, last):
+            last.reach = NEAR * scale if last.reach < NEAR * scale else 0
+            if weights != NULL or not self.search(source, level, last):
+                fill(source, 0, source.n, &self.values[0])
+                if weights != NULL:
+                    memcpy(&self.widths[0], weights, source.n * sizeof(double))
+                last.value = select_quantile(
+                    &self.values[0], NULL if weights == NULL else &self.widths[0], source.n, level
+                )
+        last.reach = min(
+            max(NARROWING * last.reach, MARGIN * fabs(last.value - before), FEWEST * scale / source.n),
+            NEAR * scale,
+        )
+        return last.value
+
+    cdef bint search(self, Source source, double level, Quantile* last) noexcept nogil:
+        """Look within reach of the last value, with equal weights. Return whether it was there."""
+        cdef double block[BLOCK]
+        cdef unsigned char marks[BLOCK + 8]
+        cdef double* kept = &self.values[0]
+        cdef double rank = (source.n - 1) * level, below = 0
+        cdef Py_ssize_t start = 0, size, word, i, count = 0
+        cdef uint64_t any_marked
+        while start < source.n and last.reach > 0:
+            size = min(BLOCK, source.n - start)
+            fill(source, start, size, block)
+            below += simd.mark_within(
+                size, block, last.value - last.reach, last.value + last.reach, marks
+            )
+            memset(marks + size, 0, 8)
+            for word in range((size + 7) // 8):
+                memcpy(&any_marked, marks + 8 * word, 8)
+                if any_marked:
+                    for i in range(8 * word, min(8 * word + 8, size)):
+                        kept[count] = block[i]
+                        count += marks[i]
+            start += size
+        if not below <= rank <= below + count - 1:
+            return False
+        last.value = select_ranked(kept, count, rank - below)
+        return True
 
     cdef double mad(self, const double* resid, double tau, Spread* last) noexcept nogil:
         """mad(|tau - 1(r < 0)| r)."""
         cdef const double* weights = &self.weights[0] if self.weighted else NULL
-        cdef double* values = &self.values[0]
-        cdef Py_ssize_t n = self.values.shape[0]
-        simd.huber_score(n, resid, tau, INFINITY, values)
-        last.center = self.quantile_of(weights, n, 0.5, last.center, last.deviation)
-        simd.huber_score(n, resid, tau, INFINITY, values)
-        simd.distance(n, values, last.center, values)
-        last.deviation = self.quantile_of(weights, n, 0.5, last.deviation, last.deviation)
-        return last.deviation / NORMAL_MAD
+        cdef Source source = Source(resid, self.values.shape[0], tau, False, 0)
+        cdef double scale = last.deviation.value
+        source.center = self.quantile_of(source, weights, 0.5, &last.center, scale)
+        source.is_folded = True
+        return self.quantile_of(source, weights, 0.5, &last.deviation, scale) / NORMAL_MAD
 
     cdef double upper_residual(self, const double* resid) noexcept nogil:
-        cdef Py_ssize_t i, n = self.untied.shape[0] if self.has_tie else self.values.shape[0]
+        cdef Source halves = Source(resid, self.values.shape[0], 0.5, True, 0)
         cdef const double* weights = NULL
+        cdef Py_ssize_t i
         if self.weighted:
             weights = &self.untied_weights[0] if self.has_tie else &self.weights[0]
         if self.has_tie:
-            for i in range(n):
-                self.values[i] = fabs(resid[self.untied[i]])
-        else:
-            simd.distance(n, resid, 0, &self.values[0])
-        self.upper = self.quantile_of(weights, n, UPPER_LEVEL, self.upper, 2 * self.upper)
-        return self.upper
+            halves.resid, halves.n = &self.gathered[0], self.untied.shape[0]
+            for i in range(halves.n):
+                self.gathered[i] = resid[self.untied[i]]
+        # The tail is sparse, so its windows are wide.
+        return 2 * self.quantile_of(halves, weights, UPPER_LEVEL, &self.upper, 4 * self.upper.value)
 
     cdef double evaluate(self, const double* resid) noexcept nogil:
         cdef double papers = self.factor * self.mad(resid, self.tau, &self.asymmetric), upper, scale

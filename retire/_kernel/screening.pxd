@@ -10,4 +10,4 @@ cdef class Screen:
     cdef double[::1] margins
 
     cdef void choose(self) noexcept nogil
-    cdef double scan(self) noexcept nogil
+    cdef double scan(self, bint has_pulls) noexcept nogil

@@ -47,11 +47,12 @@ cdef class Screen:
                 self.outside[self.n_outside] = j
                 self.n_outside += 1
 
-    cdef double scan(self) noexcept nogil:
+    cdef double scan(self, bint has_pulls) noexcept nogil:
         """Return the largest violation outside the working set."""
         cdef Py_ssize_t a
         cdef double worst = 0
-        self.point.update_pulls(&self.outside[0], self.n_outside)
+        if not has_pulls:
+            self.point.update_pulls(&self.outside[0], self.n_outside)
         for a in range(self.n_outside):
             worst = max(worst, self.point.violation(self.outside[a]))
         return worst

@@ -132,6 +132,38 @@ RT_LOOP double rt_huber_pull(
     return sum;
 }
 
+/* sum(w * score(r)**2) */
+RT_LOOP double rt_huber_square(ptrdiff_t n, rt_in r, rt_in w, double tau, double gamma) {
+    const double below = 1 - tau;
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double size = (fabs(r[i]) < gamma ? fabs(r[i]) : gamma) * (r[i] < 0 ? below : tau);
+        sum += size * size * w[i];
+    }
+    return sum;
+}
+
+/* out = (r < 0) + 2 * (abs(r) > gamma) */
+RT_LOOP void rt_huber_regions(ptrdiff_t n, rt_in r, double gamma, unsigned char *out) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        out[i] = (unsigned char)(int)((r[i] < 0 ? 1.0 : 0.0) + (fabs(r[i]) > gamma ? 2.0 : 0.0));
+    }
+}
+
+/* out = (low <= x) & (x < high); it returns sum(x < low) */
+RT_LOOP double rt_mark_within(ptrdiff_t n, rt_in x, double low, double high, unsigned char *out) {
+    double count = 0;
+#pragma omp simd reduction(+ : count)
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double is_below = x[i] < low ? 1.0 : 0.0;
+        count += is_below;
+        out[i] = (unsigned char)(int)((x[i] < high ? 1.0 : 0.0) - is_below);
+    }
+    return count;
+}
+
 /* out = abs(tau - (r < 0)) * (abs(r) <= gamma) */
 RT_LOOP void rt_huber_curvature(ptrdiff_t n, rt_in r, double tau, double gamma, double *out) {
     const double below = 1 - tau;

@@ -22,3 +22,7 @@ cdef extern from "simd.h" nogil:
     void mix "rt_mix"(Py_ssize_t n, double a, rt_in x, double b, rt_in y, double* out)
     double huber_pull "rt_huber_pull"(
         Py_ssize_t n, rt_in r, rt_in d, rt_in w, double t, double tau, double gamma)
+    double huber_square "rt_huber_square"(Py_ssize_t n, rt_in r, rt_in w, double tau, double gamma)
+    void huber_regions "rt_huber_regions"(Py_ssize_t n, rt_in r, double gamma, unsigned char* out)
+    double mark_within "rt_mark_within"(
+        Py_ssize_t n, rt_in x, double low, double high, unsigned char* out)

@@ -2,6 +2,7 @@
 
 cimport cython
 from libc.stdint cimport int32_t
+from libc.string cimport memset
 
 from retire._kernel cimport simd
 from retire._kernel.columns cimport Columns
@@ -35,7 +36,8 @@ cdef class SparseColumns(Columns):
     cdef const double[::1] row_data, offsets
     cdef const double[:, ::1] whole
     cdef Py_ssize_t[::1] place  # among the columns asked for, or -1
-    cdef double[::1] weighted, sums
+    cdef Py_ssize_t[::1] entry_columns
+    cdef double[::1] weighted, sums, entry_values
     cdef object by_column, parts
 
     def __init__(self, exog, rows, weights, Py_ssize_t constant):
@@ -90,6 +92,8 @@ cdef class SparseColumns(Columns):
             with gil:
                 self.row_starts, self.row_indices, self.row_data = _parts(self.by_column.tocsr())
                 self.weighted, self.sums = aligned_empty(1, self.n)[0], np.empty(self.p)
+                self.entry_columns = np.argsort(np.asarray(self.slot) < 0, kind="stable")
+                self.entry_values = np.empty(self.p)
                 self.place = np.full(self.p, -1, dtype=np.intp)
         return 0
 
@@ -216,6 +220,48 @@ cdef class SparseColumns(Columns):
                 lower[b, a] += self.sums[which[b]]
             elif self.slot[which[b]] < 0:
                 lower[a, b] += self.sums[which[b]]
+
+    cdef void add_rows(
+        self, const Py_ssize_t* rows, Py_ssize_t count, double sign, const double* weights,
+        const double* terms, double[:, ::1] lower, double[:, ::1] sums,
+    ) noexcept nogil:
+        cdef double total = 0, first = 0, second = 0, value
+        cdef double* means = &self.sums[0]
+        cdef Py_ssize_t a, b, i, j, size
+        memset(means, 0, self.p * sizeof(double))
+        for i in range(count):
+            size = self.read_entries(rows[i])
+            for a in range(size):
+                j, value = self.entry_columns[a], self.entry_values[a]
+                sums[0, j] += terms[2 * i] * value
+                sums[1, j] += terms[2 * i + 1] * value
+                value *= sign * weights[i]
+                means[j] += value
+                for b in range(a + 1):
+                    lower[max(j, self.entry_columns[b]), min(j, self.entry_columns[b])] += (
+                        value * self.entry_values[b]
+                    )
+            total, first, second = total + sign * weights[i], first + terms[2 * i], second + terms[2 * i + 1]
+        simd.add_scaled(self.p, &sums[0, 0], -first, &self.offsets[0], &sums[0, 0])
+        simd.add_scaled(self.p, &sums[1, 0], -second, &self.offsets[0], &sums[1, 0])
+        for a in range(self.p):
+            value = total * self.offsets[a] - means[a]
+            simd.add_scaled(a + 1, &lower[a, 0], value, &self.offsets[0], &lower[a, 0])
+            simd.add_scaled(a + 1, &lower[a, 0], -self.offsets[a], means, &lower[a, 0])
+
+    cdef Py_ssize_t read_entries(self, Py_ssize_t row) noexcept nogil:
+        """Put a row's stored values after the whole columns' in the `entry` arrays. Count them."""
+        cdef Py_ssize_t at, size = self.whole.shape[0]
+        for at in range(size):
+            self.entry_values[at] = self.whole[at, row]
+        for at in range(self.row_starts[row], self.row_starts[row + 1]):
+            self.entry_columns[size], self.entry_values[size] = self.row_indices[at], self.row_data[at]
+            size += 1
+        return size
+
+    cdef double row_cost(self) noexcept nogil:
+        cdef double per_row = self.entries * self.p / self.n
+        return 200 + per_row * (20 + 2 * per_row) + self.p * self.p / 1000.0
 
     cdef double cross_cost(self, double k) noexcept nogil:
         cdef double per_row = self.entries * self.p / self.n

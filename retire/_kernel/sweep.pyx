@@ -32,5 +32,6 @@ cdef void update_coordinate(Iterate point, Py_ssize_t j) noexcept nogil:
 cdef void sweep(Iterate point) noexcept nogil:
     """Update each coordinate of the working set once."""
     cdef Py_ssize_t a
+    point.update_score()
     for a in range(point.n_working):
         update_coordinate(point, point.working[a])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from retire import checks
+from retire._kernel.passes import row_norms
 from retire._typing import Floats
 from retire.data.absorbed import Absorbed, LabelReader, singletons
 from retire.data.dataset import Dataset
@@ -20,7 +21,7 @@ from retire.design.span import constant_column
 
 # Beyond these, squares leave the range of floating point.
 _LARGEST, _SMALLEST = 1e100, 1e-100
-_FIRST_ROWS = 64
+_FIRST_ROWS, _LINE = 64, 2048
 
 
 def from_arrays(endog: Any, exog: Any, weights: Any, missing: str, absorb: Any) -> Dataset:
@@ -138,8 +139,11 @@ def _is_tame(values: Table | None) -> bool:
     if values is None:
         return True
     flat = stored(values)
+    lines = flat[: len(flat) // _LINE * _LINE].reshape(-1, _LINE)  # which threads can share
+    rest = flat[lines.size :]
     with np.errstate(all="ignore"):
-        return bool(flat @ flat < _LARGEST**2)
+        total = row_norms(lines, np.ones(_LINE)).sum() if len(lines) else 0
+        return bool(total + rest @ rest < _LARGEST**2)
 
 
 def _named_parts(data: Dataset) -> list[tuple[Floats, str, Sequence[Hashable]]]:

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from retire._kernel.dense import DenseColumns
-from retire._kernel.gram import long_rows, weighted_gram
+from retire._kernel.gram import weighted_gram
+from retire._kernel.passes import row_norms
 from retire._typing import Floats, Indices
 from retire.design.basis import MAX_GROUPS, CollinearColumns
 from retire.design.conjugate import ConjugateEquations, WeightedSystem
@@ -142,7 +143,7 @@ class AbsorbedDesign(LocalDesign):
 
     def high_leverage(self, bound: float) -> Indices:
         """Their leverage passes it if their levels' parts count double."""
-        long = long_rows(self._matrix, np.ones(self.p), self.shares, _NOTABLE)
+        long = np.flatnonzero(self.shares * row_norms(self._matrix, np.ones(self.p)) > _NOTABLE)
         by_level = (1 / self.level_shares[self.levels.codes[long]]).sum(axis=1)
         return long[self.shares[long] * ((self.rows(long) ** 2).sum(axis=1) + 2 * by_level) > bound]
 

@@ -19,7 +19,6 @@ from retire.design.roots import check_square, column_triangle, inverse_root
 # Up to this (uncentred) variance inflation factor, a design serves as it is.
 _MAX_INFLATION = 1e4
 MAX_GROUPS = 5  # that an error names
-_NARROW = 20  # columns up to which BLAS is the slower way to a Gram matrix
 
 
 class CollinearColumns(ValueError):
@@ -34,11 +33,7 @@ def plain_basis(problem: Problem, max_inflation: float = _MAX_INFLATION) -> Basi
     """The columns as they are, if that is accurate and all of the matrix's rows are in use."""
     if problem.rows is not None:
         return None
-    exog = problem.exog
-    if problem.weights is None and problem.p > _NARROW and not matrices.is_sparse(exog):
-        gram = exog.T @ exog / problem.n
-    else:
-        gram = matrices.gram(exog, problem.shares)
+    gram = matrices.gram(problem.exog, problem.shares)
     rms = np.sqrt(gram.diagonal())
     if not rms.all():
         return None

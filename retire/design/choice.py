@@ -13,4 +13,5 @@ def design_for(
     """It raises `CollinearColumns`. Only a dense design can be made `orthonormal`."""
     if problem.levels:
         return AbsorbedDesign(problem)
+    problem = problem if orthonormal else problem.compacted()
     return SparseDesign(problem) if is_sparse(problem.exog) else DenseDesign(problem, orthonormal)

@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from retire._kernel.gram import long_rows
+from retire._kernel import passes
 from retire._kernel.linesearch import step_length
 from retire._kernel.rule import GammaRule
 from retire._typing import Floats, Indices
 from retire.design import matrices
 from retire.design.basis import orthonormal_basis, plain_basis
 from retire.design.interface import Basis
-from retire.design.normal import GramEquations
+from retire.design.normal import GramEquations, Hessian
 from retire.design.problem import Problem, row_blocks
 from retire.gamma import Clipping
 from retire.losses import Loss
+
+_LARGE = 500_000  # entries, from which a matrix is read from memory and not from cache
+_FEW = 1 / 16  # of the rows: up to this, picking them out beats reading them all
 
 
 class DenseRows:
@@ -27,6 +30,7 @@ class DenseRows:
 
     def __init__(self, matrix: matrices.Table, shares: Floats, basis: Basis) -> None:
         self._matrix, self.shares, self.basis, self.n = matrix, shares, basis, len(shares)
+        self._hessian: Hessian | None = None
 
     @classmethod
     def plain(cls, matrix: Floats, shares: Floats) -> "DenseRows":
@@ -36,6 +40,10 @@ class DenseRows:
 
     def gram(self, weights: Floats) -> Floats:
         return matrices.gram(self._matrix, weights)
+
+    def hessian(self, curvature: Floats, usual: float, slack: float = 0.0) -> Floats:
+        self._hessian = self._hessian or Hessian(self, usual)
+        return self._hessian.at(self, curvature, slack)
 
     def quadratic(self, matrix: Floats) -> Floats:
         result = np.empty(self.n)
@@ -62,7 +70,8 @@ class DenseRows:
         rms = np.sqrt(self.basis.gram.diagonal())
         scaled = self.basis.whitener * rms[:, None]
         largest_eigenvalue = np.abs(scaled @ scaled.T).sum(axis=1).max()
-        return long_rows(self._matrix, 1 / rms**2, self.shares, bound / largest_eigenvalue)
+        norms = passes.row_norms(self._matrix, 1 / rms**2)
+        return np.flatnonzero(self.shares * norms > bound / largest_eigenvalue)
 
     def rowwise(self, function: Callable[..., Floats], values: Floats, *more: Any) -> Floats:
         return function(values, *more)
@@ -80,6 +89,12 @@ class LocalDesign(DenseRows):
         if rounding:
             params[np.abs(params) * matrices.largest(self._problem.exog) <= rounding] = 0
         return params
+
+    def fitted(self, coef: Floats) -> Floats:
+        return self._matrix @ coef
+
+    def try_step(self, step: Floats, loss: Loss, gamma: float, resid: Floats) -> Floats:
+        return self.fitted(step)
 
     def dot(self, first: Floats, second: Floats) -> float:
         return float(first.dot(second))  # `@` costs more per call, which small fits feel
@@ -104,8 +119,12 @@ class MatrixDesign(LocalDesign):
     def reweighted(self, shares: Floats) -> "MatrixDesign":
         """The same columns under other weights, which must be of the same order."""
         twin = copy.copy(self)
-        twin.shares, twin.basis = shares, replace(self.basis, gram=self.gram(shares))
+        twin.reweigh(shares)
         return twin
+
+    def reweigh(self, shares: Floats) -> None:
+        self.basis = replace(self.basis, gram=self.gram(shares))
+        self.shares, self._hessian = shares, None
 
     def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
         problem, params = self._problem, self.basis.transform @ coef
@@ -123,9 +142,6 @@ class MatrixDesign(LocalDesign):
     def project(self, values: Floats) -> Floats:
         whitener = self.basis.whitener
         return whitener @ (self.correlate(values * self.shares) @ whitener)
-
-    def fitted(self, coef: Floats) -> Floats:
-        return self._matrix @ coef
 
     def correlate(self, values: Floats) -> Floats:
         return values @ self._matrix
@@ -157,3 +173,30 @@ class DenseDesign(MatrixDesign):
             basis, self.columns = orthonormal_basis(problem)
             matrix = self.columns.array.T
         super().__init__(problem, matrix, basis)
+        self._is_large = matrix.size >= _LARGE
+        self._foreseen: tuple[Floats, Floats] | None = None  # values, and their correlation
+
+    def fitted(self, coef: Floats) -> Floats:
+        return passes.multiply(self._matrix, coef) if self._is_large else self._matrix @ coef
+
+    def try_step(self, step: Floats, loss: Loss, gamma: float, resid: Floats) -> Floats:
+        """The step is nearly always taken whole, and a new gamma changes few scores."""
+        if not self._is_large:
+            return self._matrix @ step
+        kind, self._foreseen = loss.kind_at(gamma), None
+        change, values, sums = passes.try_step(
+            self._matrix, step, kind, loss.tau, gamma, resid, self.shares
+        )
+        self._foreseen = values, sums
+        return change
+
+    def correlate(self, values: Floats) -> Floats:
+        if not self._is_large:
+            return values @ self._matrix
+        if self._foreseen is not None:
+            known, sums = self._foreseen
+            rows = np.flatnonzero(values != known)
+            # Only if no digits cancel, as they would beside an outlier under another gamma.
+            if len(rows) <= _FEW * self.n and known[rows] @ known[rows] <= 100 * (values @ values):
+                return sums + (values[rows] - known[rows]) @ self._matrix[rows]
+        return passes.correlate(self._matrix, values)

@@ -56,6 +56,12 @@ class RowSums(Protocol):
     def gram(self, weights: Vector) -> Floats:
         """Z' diag(weights) Z"""
 
+    def hessian(self, curvature: Vector, usual: float, slack: float = 0.0) -> Floats:
+        """The `gram` of shares * curvature, most of which is `usual` or as in the last call.
+
+        It may keep `curvature`, and change each value by the share `slack`.
+        """
+
     def quadratic(self, matrix: Floats) -> Vector:
         """z' matrix z for each row z."""
 
@@ -93,6 +99,9 @@ class Design(RowSums, Protocol):
 
     def fitted(self, coef: Floats) -> Vector:
         """Z @ coef"""
+
+    def try_step(self, step: Floats, loss: Loss, gamma: float, resid: Vector) -> Vector:
+        """The same for a step. Its pass may also prepare what will be asked at the step's end."""
 
     def correlate(self, values: Vector) -> Floats:
         """values @ Z"""

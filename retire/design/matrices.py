@@ -7,9 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from retire._kernel.gram import sparse_gram, weighted_gram
+from retire._kernel.passes import sparse_parts
 from retire._typing import Floats, Indices, Mask
 
 Table = Any  # a float array, or a CSR array with sorted indices and no duplicates or stored zeros
+
+_LARGE, _TALL = 1_000_000, 10  # entries, and rows per column
+_SAMPLED_ROWS, _DENSEST = 500, 0.1
 
 is_sparse = sparse.issparse
 
@@ -60,3 +64,14 @@ def gram(matrix: Table, weights: Floats) -> Floats:
     if is_sparse(matrix):
         return sparse_gram(matrix.indptr, matrix.indices, matrix.data, weights, matrix.shape[1])
     return weighted_gram(matrix, weights)
+
+
+def compacted(matrix: Table) -> Table:
+    """A large, tall matrix that is mostly zeros, as dummies are, in sparse form."""
+    n, p = matrix.shape
+    if is_sparse(matrix) or matrix.size < _LARGE or n < _TALL * p:
+        return matrix
+    sample = matrix[np.random.default_rng(0).integers(n, size=_SAMPLED_ROWS)]
+    if np.count_nonzero(sample) > _DENSEST * sample.size:
+        return matrix
+    return sparse.csr_array(sparse_parts(matrix), matrix.shape)

@@ -10,23 +10,31 @@ _DAMPING = 1e-10  # keeps the Hessian invertible when most rows are clipped
 _DAMPING_GROWTH = 100
 
 
-class GramEquations:
-    """The Hessian starts as a multiple of the Gram matrix, and follows the rows that change."""
+class Hessian:
+    """Z' diag(shares * curvature) Z, from the last one and the rows whose curvature has changed."""
 
     def __init__(self, design: RowSums, usual_curvature: float) -> None:
-        self._design = design
-        self._curvature = np.full(design.n, usual_curvature)
-        self._hessian = usual_curvature * design.basis.gram
+        self._curvature: Floats | float = usual_curvature
+        self._matrix = usual_curvature * design.basis.gram
+
+    def at(self, design: RowSums, curvature: Floats, slack: float = 0.0) -> Floats:
+        """It keeps `curvature`. A row's that is within `slack` of its last one is set to that."""
+        change = curvature - self._curvature
+        if slack:
+            is_steady = np.abs(change) <= slack * curvature
+            change[is_steady] = 0
+            np.copyto(curvature, self._curvature, where=is_steady)
+        change *= design.shares
+        self._curvature, self._matrix = curvature, self._matrix + design.gram(change)
+        return self._matrix
+
+
+class GramEquations:
+    def __init__(self, design: RowSums, usual_curvature: float) -> None:
+        self._design, self._usual = design, usual_curvature
 
     def solve(self, curvature: Floats, pull: Floats, slack: float) -> Floats:
-        change = curvature - self._curvature
-        if slack:  # a row whose curvature has hardly moved keeps its last one
-            steady = np.abs(change) <= slack * curvature
-            change[steady], curvature[steady] = 0, self._curvature[steady]
-        self._curvature = curvature
-        change *= self._design.shares
-        self._hessian += self._design.gram(change)
-        return self._solve(self._hessian, pull)
+        return self._solve(self._design.hessian(curvature, self._usual, slack), pull)
 
     def solve_uniform(self, curvature: float, pull: Floats, slack: float) -> Floats:
         return self._solve(curvature * self._design.basis.gram, pull)

@@ -13,7 +13,7 @@ from retire._kernel.rule import GammaRule
 from retire._kernel.sparse import SparseColumns
 from retire._typing import Floats, Indices
 from retire.design.levels import Levels, counted_levels
-from retire.design.matrices import Table, dense, is_sparse
+from retire.design.matrices import Table, compacted, dense, is_sparse
 from retire.gamma import EPSILON, ResponseProfile
 from retire.losses import Loss
 
@@ -124,6 +124,11 @@ class Problem:
             rows=chosen if self.rows is None else self.rows[chosen],
             levels=self.levels and self.levels.subset(chosen),
         )
+
+    def compacted(self) -> "Problem":
+        """With the storage that is fastest to solve with."""
+        matrix = self.exog if self.levels else compacted(self.exog)
+        return self if matrix is self.exog else replace(self, exog=matrix)
 
     def standardized(self, add_constant: bool = False) -> Columns:
         storage = SparseColumns if is_sparse(self.exog) else DenseColumns

@@ -84,8 +84,8 @@ def parts(
     """Each row's weighted score, its curvature, and R such that R @ R.T is the inverse Hessian."""
     basis, loss, gamma = design.basis, fit.loss, fit.solution.gamma
     curvature = design.rowwise(loss.curvature, fit.resid, np.inf if ignore_clipping else gamma)
-    usual = loss.usual_curvature  # the Gram matrix already holds that part
-    hessian = usual * basis.gram + design.gram(design.shares * (curvature - usual))
+    usual = loss.usual_curvature
+    hessian = design.hessian(curvature, usual)
     root = inverse_root(basis.whitener.T @ hessian @ basis.whitener, 1 / (SINGULAR * usual))
     if root is None:
         raise SingularHessian(

@@ -11,6 +11,7 @@ from retire._typing import Floats, Indices
 from retire.data.types import Factors, Frame, Vector
 from retire.design.problem import Problem
 from retire.gamma import Clipping
+from retire.parallel import with_own_threads
 from retire.solvers.solution import Solution
 from retire.storage.files import Storable
 
@@ -146,6 +147,7 @@ class SingleFit(Storable):
             )
         return self.solution.clipping
 
+    @with_own_threads
     def sensitivity(self) -> pd.DataFrame:
         """Compare each coefficient with that of plain expectile regression.
 

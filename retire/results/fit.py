@@ -34,6 +34,7 @@ from retire.inference.covariance import (
 )
 from retire.inference.half_panel import Correction
 from retire.inference.wald import unit_constraints
+from retire.parallel import with_own_threads
 from retire.report import summary
 from retire.report.layout import FrameSummary
 from retire.results.bootstrap import BootstrapResults
@@ -362,6 +363,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
             term_encoding_matrix=rows[:, encoder.term_columns().get(term_name, [])],
         )
 
+    @with_own_threads
     def get_robustcov_results(
         self, cov_type: CovType = "HC1", use_t: bool | None = None, **cov_kwds: Any
     ) -> "RetireResults":
@@ -420,6 +422,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         df = self.covariance.df_of(matrix) if self.use_t else None
         return PredictionResults(predicted, errors, index, df)
 
+    @with_own_threads
     def bootstrap(
         self,
         n_boot: int = 1000,

@@ -1,6 +1,7 @@
 """Unpenalised fits at one or more levels of tau, from the user's options to their results."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,12 +15,14 @@ from retire.design.interface import Design
 from retire.design.problem import Problem
 from retire.inference.covariance import Estimate
 from retire.inference.half_panel import Correction
+from retire.parallel import own_threads
 from retire.results import diagnostics
 from retire.results.checked import checked_correction, checked_design, checked_estimate
 from retire.solvers import unpenalized
 from retire.solvers.solution import Solution
 
 _INFLUENCE_COPIES = 2
+_MOST_SHARED = 1000  # columns; the p x p algebra of more is better left to BLAS's own threads
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,12 @@ class Fitted:
     use_t: bool | None
 
 
-def fit_levels(
+def fit_levels(data: Dataset, problem: Problem, *arguments: Any, **named: Any) -> Fitted:
+    with own_threads() if problem.p <= _MOST_SHARED else nullcontext():
+        return _fit_levels(data, problem, *arguments, **named)
+
+
+def _fit_levels(
     data: Dataset,
     problem: Problem,
     taus: Sequence[float],

@@ -14,6 +14,7 @@ from retire._typing import Floats, Indices, PenaltyName
 from retire.data.types import Matrix, Terms, Vector
 from retire.inference.covariance import critical_value
 from retire.inference.debias import debias
+from retire.parallel import with_own_threads
 from retire.penalties import Penalty
 from retire.report import summary
 from retire.report.column import facts_of
@@ -133,6 +134,7 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         check_convergence(problem, [solution], "The fit at an infinite gamma")
         return solution.params
 
+    @with_own_threads
     def debias(self, terms: Terms, alpha: float = 0.05) -> pd.DataFrame:
         """Return one-step debiased estimates, for selected and unselected terms alike.
 

@@ -1,5 +1,7 @@
 """Sets up the compiled solver for a problem."""
 
+from typing import Any
+
 from retire._kernel.columns import Columns
 from retire._kernel.rule import GammaRule
 from retire._solver import Solver
@@ -16,6 +18,7 @@ def kernel_for(
     sweeps_per_newton: int = 0,
     shares: Floats | None = None,
     groups: Indices | None = None,
+    donor: dict[str, Any] | None = None,
 ) -> Solver:
     return Solver(
         columns=columns,
@@ -28,4 +31,5 @@ def kernel_for(
         resolution=problem.resolution,
         sweeps_per_newton=sweeps_per_newton,
         groups=groups,
+        donor=donor,
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from retire._kernel.dense import DenseColumns
 from retire._kernel.rule import GammaRule
 from retire._reweight import Reweighter
 from retire._solver import Solver
@@ -21,6 +22,7 @@ from retire.solvers.duplicates import repeated_columns
 from retire.solvers.grid import Grid, grid_from
 from retire.solvers.groups import Grouping
 from retire.solvers.kernel import kernel_for
+from retire.solvers.rotation import Rotation
 from retire.solvers.second_stage import second_stage
 from retire.solvers.solution import Solution, Stopping
 
@@ -33,6 +35,8 @@ _MAX_BATCH, _BATCH_ENTRIES = 25, 5_000_000  # alphas per kernel call, and entrie
 # and past one half they can interpolate most rows, which defeats the median in the gamma rules.
 _L1_SATURATION, _CONCAVE_SATURATION = 0.9, 0.5
 _FEW_TERMS = 30  # a fit this small is too cheap to be worth skipping
+# Principal components pay past so many columns, and one alpha for so many rows.
+_FEW_COLUMNS, _ROWS_PER_ALPHA, _ROTATION_MARGIN = 500, 200, 3
 _HELD_AT_ZERO = 1e300  # an l1 weight that no gradient reaches, yet is still scanned
 _NULL_TOL = 1e-10  # the grid's first alpha must zero every term to the fits' tolerance
 _JOINT_TOL = 1e-4  # about the share of the residuals' spread by which fitted values may be off
@@ -92,6 +96,7 @@ class PathSolver:
     def __init__(
         self, problem: Problem, penalty: Penalty, stopping: Stopping, anchored: bool = True
     ) -> None:
+        problem = problem.compacted()
         self._problem, self._penalty, self._stopping = problem, penalty, stopping
         weights = _penalty_weights(problem, penalty)
         if problem.span is None:
@@ -102,7 +107,7 @@ class PathSolver:
         if penalty.standardize:
             columns = grouping.whitened(problem, columns)
         self._columns, varies = columns, columns.scale > 0
-        self._kernel = partial(kernel_for, problem, columns, groups=grouping.labels)
+        self._kernel = partial(kernel_for, problem, columns, groups=grouping.labels, donor={})
         # The penalty sees coef * unit, where coef belongs to a standardised column.
         self._unit = unit = np.ones(columns.p)
         if not penalty.standardize:
@@ -179,9 +184,36 @@ class PathSolver:
         if may_stop and problem.p >= problem.n and penalty.l1_share == 1:
             share = _L1_SATURATION if penalty.n_steps == 1 else _CONCAVE_SATURATION
             capacity = max(problem.n * share, _FEW_TERMS)
-        yield from self.penalized(alphas[:n_penalized], capacity)
+        if self._pays_to_rotate(n_penalized):
+            yield from self._rotated(alphas[:n_penalized])
+        else:
+            yield from self.penalized(alphas[:n_penalized], capacity)
         if plain is not None:
             yield from (replace(plain, alpha=alpha) for alpha in alphas[n_penalized:].tolist())
+
+    def _pays_to_rotate(self, n_alphas: int) -> bool:
+        n, is_dense = self._problem.n, isinstance(self._columns, DenseColumns)
+        is_wide = self._held.sum() > max(2 * n, _FEW_COLUMNS) and (~self._held).sum() < n
+        is_long = n_alphas * _ROWS_PER_ALPHA > n and self._branch is self._trunk
+        return self._penalty.l1_share == 0 and is_dense and is_wide and is_long
+
+    def _rotated(self, alphas: Floats) -> Iterator[PenalizedSolution]:
+        """A pure ridge's path. Each fit is checked on every column, and solved anew if it fails."""
+        assert isinstance(self._columns, DenseColumns)
+        rotation = Rotation.of(self._problem, self._penalty, self._columns, self._l2_weights)
+        stopping = replace(self._stopping, tol=self._stopping.tol / _ROTATION_MARGIN)
+        for fit in PathSolver(rotation.problem, rotation.penalty, stopping, False).penalized(
+            alphas
+        ):
+            coef = rotation.coefficients(fit.params)
+            kkt = (
+                0.0 if fit.exact else rotation.kkt_residual(fit.params, coef, fit.alpha, fit.gamma)
+            )
+            if kkt > self._stopping.tol:
+                yield from self.penalized(np.array([fit.alpha]))
+            else:
+                steps = self._folded(self._columns.original_units(coef)).repeat(len(fit.steps), 0)
+                yield replace(fit, params=steps[-1], steps=steps, kkt_residual=kkt)
 
     def penalized(self, alphas: Floats, capacity: float = np.inf) -> Iterator[PenalizedSolution]:
         """Fit descending alphas in the kernel, up to the first with over `capacity` terms."""

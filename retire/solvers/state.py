@@ -3,7 +3,7 @@
 import math
 
 from retire._typing import Floats
-from retire.design.interface import Design
+from retire.design.interface import Design, Vector
 from retire.gamma import EPSILON
 from retire.losses import Loss
 
@@ -16,14 +16,21 @@ class State:
     pull: Floats
     score_rms: float
 
-    def __init__(self, design: Design, loss: Loss, coef: Floats, gamma: float) -> None:
+    def __init__(
+        self, design: Design, loss: Loss, coef: Floats, gamma: float, resid: Vector | None = None
+    ) -> None:
         self.design, self.loss, self.coef, self.gamma = design, loss, coef, gamma
-        self.reset_resid()
+        if resid is None:
+            self.reset_resid()
+        else:
+            self.resid = resid
+            self.rounding = self._largest = self._rounding_error()
 
     def reset_resid(self) -> None:
         """Recompute the residuals, which otherwise collect the rounding of every step."""
-        fitted = self.design.fitted(self.coef) if self.coef.any() else 0
-        self.resid = self.design.response - fitted
+        self.resid = response = self.design.response
+        if self.coef.any():
+            self.resid = response - self.design.try_step(self.coef, self.loss, self.gamma, response)
         self.rounding = self._largest = self._rounding_error()
 
     def _rounding_error(self) -> float:
@@ -45,12 +52,12 @@ class State:
 
     def advance(self, step: Floats) -> float:
         """Go along `step` as far as lowers the loss, and return the share taken."""
-        change = self.design.fitted(step)
+        change = self.design.try_step(step, self.loss, self.gamma, self.resid)
         length = self.design.step_length(self.loss, self.gamma, self.resid, change)
         if length != 1:
             change *= length
         self.coef = self.coef + length * step
-        self.resid -= change
+        self.resid = self.resid - change  # not in place: it may be another fit's
         self.rounding = self._rounding_error()
         self._largest = max(self._largest, self.rounding)
         if self._largest > _MAX_DRIFT * self.rounding:

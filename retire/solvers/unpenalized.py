@@ -9,6 +9,7 @@ import numpy as np
 from retire._kernel.policy import GammaPolicy
 from retire._kernel.rule import GammaRule
 from retire._typing import Floats
+from retire.design.basis import CollinearColumns
 from retire.design.dense import DenseDesign
 from retire.design.interface import Design, Rule
 from retire.design.problem import Problem
@@ -27,6 +28,8 @@ DEFAULT_TOL = 1e-9
 _MAX_GAMMA_TOL = 1e-7  # so that the promised 1e-6 holds even with a loose tol
 _MAX_GUESSES = 10  # more unconverged steps than this are not settling gamma
 _FEW_ROWS, _FEW_ROWS_PER_COLUMN = 1000, 20
+_MANY_ROWS, _SAMPLED, _SAMPLE_PER_COLUMN = 50_000, 20, 100
+_ROUGH_TOL, _ROUGH_GAMMA_TOL = 0.02, 0.2  # below a sample's own error
 _SWEEPS_PER_NEWTON = 100  # SNCD alone crawls when few rows are unclipped
 
 
@@ -94,35 +97,59 @@ def solve(
     problem: Problem, design: Design, method: str, stopping: Stopping, start: Floats | None = None
 ) -> Fit:
     """Minimise the mean loss from the coefficients `start`. SNCD needs an orthonormal design."""
-    fit = _solve_stage(
-        problem, design, method, stopping, start, *design.tuning(problem.gamma, problem.loss.tau)
-    )
+    gamma, rule = design.tuning(problem.gamma, problem.loss.tau)
+    if start is None and method == "newton":
+        start, gamma = _start_from_sample(problem, design, stopping) or (None, gamma)
+    state = State(design, problem.loss, np.zeros(design.width) if start is None else start, gamma)
+    fit = _solve_stage(problem, state, method, stopping, rule)
 
     def refit(gamma: float) -> Solution:
         nonlocal fit
-        fit = _solve_stage(problem, design, method, stopping, fit.coef, gamma, None)
+        state = State(design, problem.loss, fit.coef, gamma, fit.resid)
+        fit = _solve_stage(problem, state, method, stopping, None)
         return fit.solution
 
     solution = second_stage(problem, fit.solution, refit)
     return fit if solution is fit.solution else replace(fit, solution=solution)
 
 
+def _start_from_sample(
+    problem: Problem, design: Design, stopping: Stopping
+) -> tuple[Floats, float] | None:
+    """A rough fit to a few of very many rows saves the costliest steps."""
+    size = max(problem.n // _SAMPLED, _SAMPLE_PER_COLUMN * problem.p)
+    if not isinstance(design, DenseDesign) or problem.n < max(_MANY_ROWS, 8 * size):
+        return None
+    chosen = np.sort(np.random.default_rng(0).integers(problem.n, size=size))
+    exog, endog = design.rows(chosen), design.response[chosen]
+    sample = replace(problem.subset(chosen), exog=exog, endog=endog, rows=None, constant=-1)
+    try:
+        own = DenseDesign(sample)
+    except CollinearColumns:
+        return None
+    rough = Stopping(_ROUGH_TOL, min(stopping.maxiter, _MAX_GUESSES))
+    gamma, rule = own.tuning(problem.gamma, problem.loss.tau)
+    state = State(own, problem.loss, np.zeros(own.width), gamma)
+    found = _solve_stage(sample, state, "newton", rough, rule, _ROUGH_GAMMA_TOL).solution
+    return (found.params, found.gamma) if found.converged and not found.exact else None
+
+
 def _solve_stage(
     problem: Problem,
-    design: Design,
+    state: State,
     method: str,
     stopping: Stopping,
-    start: Floats | None,
-    gamma: float,
     rule: Rule | None,
+    gamma_tol: float | None = None,
 ) -> Fit:
-    state = State(design, problem.loss, np.zeros(design.width) if start is None else start, gamma)
+    design = state.design
     # With few rows a rule can have several fixed points. Moving gamma only between exact fits, from
     # one first value, leads every method and start to the same one.
     guesses = 0 if problem.n <= max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * problem.p) else _MAX_GUESSES
-    if guesses and rule is not None and start is not None and rule(state.resid) > rule.floor:
-        state.gamma = rule(state.resid)
-    gamma_tol = min(stopping.tol, _MAX_GAMMA_TOL)
+    if guesses and rule is not None and state.coef.any():
+        target = rule(state.resid)
+        state.gamma = target if target > rule.floor else state.gamma
+    gamma_tol = gamma_tol or min(stopping.tol, _MAX_GAMMA_TOL)
     floor = None if rule is None else rule.floor
     policy = GammaPolicy(floor, design.width, design.resolution, guesses)
     policy.start(stopping.tol, gamma_tol)

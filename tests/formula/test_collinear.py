@@ -25,6 +25,7 @@ def test_later_columns_go_and_are_named(frame, engine):
         assert "Dropped as collinear: 'sum', 'one', 'is_b'." in report.as_text()
 
 
+@pytest.mark.filterwarnings("ignore::retire.ClippingWarning")
 @given(seed=st.integers(0, 10**6), weighted=st.booleans(), n=st.sampled_from([9, 60]))
 def test_the_kept_columns_are_those_that_raise_the_rank(seed, weighted, n):
     generator = np.random.default_rng(seed)

@@ -1,0 +1,159 @@
+"""Passes over a tall matrix in either memory order, shared among the team."""
+
+cimport cython
+from scipy.linalg.cython_blas cimport dgemv
+
+from retire._kernel cimport simd, team
+from retire._kernel.loss cimport Loss, fill_score
+
+import numpy as np
+
+cdef Py_ssize_t BLOCK_ENTRIES = 32_768  # which stay in cache between two uses
+cdef Py_ssize_t NARROW = 20, NORM_ROWS = 256  # columns up to which a row is too short to loop over
+
+
+@cython.final
+cdef class Pass:
+    """Block by block: change = matrix @ step; values from that; sums += values @ matrix.
+
+    Each of the three is skipped if it lacks its input.
+    """
+
+    cdef const double[:, :] matrix
+    cdef const double[::1] step, resid, shares, values
+    cdef double[::1] change, scores
+    cdef double[:, ::1] sums
+    cdef Loss loss
+    cdef Py_ssize_t parts
+
+    def __init__(self, matrix, step=None, values=None):
+        self.matrix, self.step, self.values, self.resid = matrix, step, values, None
+        self.parts = team.parts_for(matrix.size)
+        self.sums = np.zeros((self.parts, matrix.shape[1]))
+        if step is not None:
+            self.change = np.empty(len(matrix))
+
+    cdef run(self):
+        with nogil:
+            team.share_out(run_part, <void*>self, self.parts)
+        return np.asarray(self.sums).sum(axis=0)
+
+    cdef void part(self, Py_ssize_t part) noexcept nogil:
+        cdef Py_ssize_t n = self.matrix.shape[0], start = team.edge(n, part, self.parts)
+        cdef Py_ssize_t stop = team.edge(n, part + 1, self.parts), size
+        while start < stop:
+            size = min(max(BLOCK_ENTRIES // self.matrix.shape[1] // 64 * 64, 64), stop - start)
+            if self.step is not None:
+                self.product(start, size, False, &self.step[0], &self.change[start])
+            if self.resid is not None:
+                simd.add_scaled(size, &self.resid[start], -1, &self.change[start], &self.scores[start])
+                fill_score(self.loss, size, &self.scores[start], &self.scores[start])
+                simd.multiply(size, &self.scores[start], &self.shares[start], &self.scores[start])
+            if self.values is not None:
+                self.product(start, size, True, &self.values[start], &self.sums[part, 0])
+            start += size
+
+    cdef void product(
+        self, Py_ssize_t start, int size, bint is_sum, const double* vector, double* out
+    ) noexcept nogil:
+        """out = block @ vector, or if `is_sum`, out += vector @ block"""
+        cdef bint by_row = self.matrix.strides[0] != sizeof(double)
+        cdef int p = self.matrix.shape[1], unit = 1, rows = p if by_row else size
+        cdef int columns = size if by_row else p
+        cdef int gap = max(self.matrix.strides[0 if by_row else 1] // sizeof(double), rows)
+        cdef double one = 1, kept = is_sum
+        cdef char* way = b"T" if by_row != is_sum else b"N"
+        dgemv(
+            way, &rows, &columns, &one, <double*>&self.matrix[start, 0], &gap, <double*>vector,
+            &unit, &kept, out, &unit,
+        )
+
+
+cdef void run_part(void* job, Py_ssize_t part) noexcept nogil:
+    (<Pass>job).part(part)
+
+
+def multiply(matrix, coef):
+    """matrix @ coef"""
+    job = Pass(matrix, coef)
+    job.run()
+    return np.asarray(job.change)
+
+
+def try_step(matrix, step, int kind, double tau, double gamma, resid, shares):
+    """Return matrix @ step, the weighted scores at that step's end, and those times the matrix."""
+    scores = np.empty(len(matrix))
+    job = Pass(matrix, step, scores)
+    job.resid, job.shares, job.scores, job.loss = resid, shares, scores, Loss(kind, tau, gamma)
+    sums = job.run()
+    return np.asarray(job.change), scores, sums
+
+
+def correlate(matrix, values):
+    """values @ matrix"""
+    return Pass(matrix, None, values).run()
+
+
+@cython.final
+cdef class Norms:
+    cdef const double[:, :] matrix
+    cdef const double[::1] units
+    cdef double[::1] out
+    cdef Py_ssize_t parts
+
+    cdef void part(self, Py_ssize_t part) noexcept nogil:
+        cdef Py_ssize_t n = self.matrix.shape[0], p = self.matrix.shape[1], i, j, size
+        cdef Py_ssize_t start = team.edge(n, part, self.parts), stop = team.edge(n, part + 1, self.parts)
+        cdef Py_ssize_t gap = self.matrix.strides[0] // <Py_ssize_t>sizeof(double)
+        cdef const double* x
+        cdef double* out
+        if p > NARROW and self.matrix.strides[1] == sizeof(double):
+            for i in range(start, stop):
+                self.out[i] = simd.dot3(p, &self.matrix[i, 0], &self.matrix[i, 0], &self.units[0])
+            return
+        while start < stop:
+            size, out = min(stop - start, NORM_ROWS), &self.out[start]
+            for j in range(p):
+                x = &self.matrix[start, j]
+                for i in range(size):
+                    out[i] += self.units[j] * x[i * gap] * x[i * gap]
+            start += size
+
+
+cdef void norms_part(void* job, Py_ssize_t part) noexcept nogil:
+    (<Norms>job).part(part)
+
+
+def row_norms(matrix, units):
+    """matrix**2 @ units"""
+    if len(units) != matrix.shape[1]:
+        raise ValueError("units needs one value per column")
+    cdef Norms job = Norms()
+    result = np.zeros(len(matrix))
+    job.matrix, job.units, job.out, job.parts = matrix, units, result, team.parts_for(matrix.size)
+    with nogil:
+        team.share_out(norms_part, <void*>job, job.parts)
+    return result
+
+
+def sparse_parts(const double[:, :] matrix):
+    """The values, columns and row starts of its CSR form."""
+    cdef Py_ssize_t n = matrix.shape[0], p = matrix.shape[1], first, i, j, count
+    cdef Py_ssize_t size = max(BLOCK_ENTRIES // p, 8)
+    starts, values, columns = np.zeros(n + 1, dtype=np.intp), [], []
+    cdef Py_ssize_t[::1] counts = starts[1:], places = np.empty(size * p, dtype=np.intp)
+    cdef double[::1] found = np.empty(size * p)
+    for first in range(0, n, size):
+        count = 0
+        for j in range(p if matrix.strides[1] != sizeof(double) else 0):
+            for i in range(first, min(first + size, n), 8):
+                simd.prefetch(&matrix[i, j])
+        for i in range(first, min(first + size, n)):
+            counts[i] = -count
+            for j in range(p):
+                found[count], places[count] = matrix[i, j], j
+                count += matrix[i, j] != 0
+            counts[i] += count
+        values.append(np.array(found[:count]))
+        columns.append(np.array(places[:count]))
+    return np.concatenate(values), np.concatenate(columns), starts.cumsum()
