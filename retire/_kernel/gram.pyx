@@ -103,14 +103,16 @@ cdef void mirror(double[:, ::1] gram) noexcept nogil:
 cdef class GramJob:
     cdef const double[:, :] matrix
     cdef const double[::1] weights
-    cdef double[:, :, ::1] panels, grams
+    cdef double[:, :, ::1] grams
+    cdef double[:, ::1] panels
 
     cdef void part(self, Py_ssize_t part) noexcept nogil:
         cdef Py_ssize_t n = self.matrix.shape[0], parts = self.grams.shape[0]
         cdef Py_ssize_t start = team.edge(n, part, parts), stop = team.edge(n, part + 1, parts)
         cdef const double* weights = &self.weights[0]
-        add_side(self.matrix, weights, start, stop, 1, self.panels[part], self.grams[part])
-        add_side(self.matrix, weights, start, stop, -1, self.panels[part], self.grams[part])
+        cdef Py_ssize_t top = part * self.matrix.shape[1]
+        add_side(self.matrix, weights, start, stop, 1, self.panels[top:], self.grams[part])
+        add_side(self.matrix, weights, start, stop, -1, self.panels[top:], self.grams[part])
 
 
 cdef void gram_part(void* job, Py_ssize_t part) noexcept nogil:
@@ -126,15 +128,16 @@ def weighted_gram(const double[:, :] matrix, const double[::1] weights):
     cdef Py_ssize_t parts = team.parts_for(n * p)
     while parts > 1 and n < ROWS_PER_SUM * parts * (p + PANEL_ROWS):
         parts //= 2
-    grams, panels = np.zeros((parts, p, p)), aligned_empty(parts * p, PANEL_ROWS)
+    grams = np.zeros((parts, p, p))
     cdef GramJob job = GramJob()
     job.matrix, job.weights, job.grams = matrix, weights, grams
-    job.panels = panels.reshape(parts, p, panels.shape[1])
+    job.panels = aligned_empty(parts * p, PANEL_ROWS)
     with nogil:
         team.share_out(gram_part, <void*>job, parts)
-    result = grams.sum(axis=0) if parts > 1 else grams[0]
-    mirror(result)
-    return result
+    for part in range(1, parts):
+        grams[0] += grams[part]
+    mirror(job.grams[0])
+    return grams[0].copy() if parts > 1 else grams[0]
 
 
 ctypedef fused Index:

@@ -18,6 +18,7 @@ cdef double NARROWING = 0.7, MARGIN = 3  # of a window that held; over the quant
 cdef double FEWEST = 60  # rows to a scale's width of them, within the narrowest window
 
 cdef enum:
+    SPARSE = 40  # rows for each one within a window, from which whole words of marks are empty
     BLOCK = 512  # rows, which stay in the first-level cache
 
 
@@ -77,7 +78,7 @@ cdef class GammaRule:
         """A quantile that has probably moved from the `last` by little of `scale`."""
         cdef double before = last.value
         if weights != NULL or not self.search(source, level, last):
-            last.reach = NEAR * scale if last.reach < NEAR * scale else 0
+            last.reach = NEAR * scale if 2 * last.reach < NEAR * scale else 0
             if weights != NULL or not self.search(source, level, last):
                 fill(source, 0, source.n, &self.values[0])
                 if weights != NULL:
@@ -97,14 +98,20 @@ cdef class GammaRule:
         cdef unsigned char marks[BLOCK + 8]
         cdef double* kept = &self.values[0]
         cdef double rank = (source.n - 1) * level, below = 0
+        cdef double low = last.value - last.reach, high = last.value + last.reach
         cdef Py_ssize_t start = 0, size, word, i, count = 0
         cdef uint64_t any_marked
         while start < source.n and last.reach > 0:
             size = min(BLOCK, source.n - start)
             fill(source, start, size, block)
-            below += simd.mark_within(
-                size, block, last.value - last.reach, last.value + last.reach, marks
-            )
+            start += size
+            if SPARSE * count >= start - size:  # too many are within, so far, to skip any
+                below += simd.count_below(size, block, low)
+                for i in range(size):
+                    kept[count] = block[i]
+                    count += (block[i] >= low) & (block[i] < high)
+                continue
+            below += simd.mark_within(size, block, low, high, marks)
             memset(marks + size, 0, 8)
             for word in range((size + 7) // 8):
                 memcpy(&any_marked, marks + 8 * word, 8)
@@ -112,7 +119,6 @@ cdef class GammaRule:
                     for i in range(8 * word, min(8 * word + 8, size)):
                         kept[count] = block[i]
                         count += marks[i]
-            start += size
         if not below <= rank <= below + count - 1:
             return False
         last.value = select_ranked(kept, count, rank - below)

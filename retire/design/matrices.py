@@ -15,7 +15,9 @@ Table = Any  # a float array, or a CSR array with sorted indices and no duplicat
 _LARGE, _TALL = 1_000_000, 10  # entries, and rows per column
 _SAMPLED_ROWS, _DENSEST = 500, 0.1
 
-is_sparse = sparse.issparse
+
+def is_sparse(matrix: Any) -> bool:
+    return type(matrix) is not np.ndarray and sparse.issparse(matrix)
 
 
 def canonical(matrix: Any) -> Table:
