@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from benchmarks import panels, skewed, study
+from benchmarks import panels, risk, skewed, study
 from benchmarks.harness import print_table
 from benchmarks.populations import expectile
 from retire import RetireModel
@@ -14,7 +14,7 @@ SLOPES = np.array([1.0, -1.0, 0.5, 0.0])
 CLUSTER_SIZE = 5
 N_BOOT = 199
 BATCH = 50  # draws per task
-REPORTS = {**skewed.REPORTS, "panels": panels.report}
+REPORTS = {**skewed.REPORTS, "panels": panels.report, "risk": risk.report}
 
 
 def _sample(generator, n, law, clustered):

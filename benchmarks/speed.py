@@ -85,13 +85,14 @@ CASES = {
     ),
     "path-1000x5000": (lambda: _simulated(1000, 5000), _OUR_PATHS + _PEER_PATHS, "glmnet", 9),
     **{
-        f"sparse-noise-{noise}": (
+        f"sparse-noise-{noise}-tau-{tau}": (
             partial(_sparse, noise),
-            [*(partial(ours.whole_path, tau=tau) for tau in LEVELS), r.glmnet_path],
+            _default_path(tau, penalty="l1")[::2],
             "glmnet",
             3,
         )
         for noise in (0.1, 1)
+        for tau in LEVELS
     },
     "groups-1000x5000": (
         lambda: _simulated(1000, 5000),
@@ -191,6 +192,7 @@ def main():
         parser.error(f"unknown cases: {', '.join(unknown)}")
     warnings.filterwarnings("ignore", module="sklearn|statsmodels|pyfixest")  # the KKT column tells
     warnings.simplefilter("ignore", retire.IncidentalBiasWarning)
+    warnings.filterwarnings("ignore", "The estimate of|The design matrix")  # one flight went to LEX
     print(hardware(), "\n")
     with threadpool_limits(1):
         for name in names:

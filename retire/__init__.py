@@ -16,6 +16,7 @@ except ImportError as error:
 from retire import datasets
 from retire._version import __version__
 from retire.model import RetireModel
+from retire.report.markup import Raw
 from retire.report.table import RegressionTable, table
 from retire.results.bootstrap import BootstrapResults
 from retire.results.cv import CrossValidation
@@ -34,6 +35,7 @@ __all__ = [
     "ExpectileProcess",
     "IncidentalBiasWarning",
     "PredictionResults",
+    "Raw",
     "RefitResults",
     "RegressionTable",
     "RegularizationPath",

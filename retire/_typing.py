@@ -23,6 +23,10 @@ Criterion = Literal["robust", "expectile"]
 SelectionRule = Literal["min", "1se"]
 InformationCriterion = Literal["aic", "bic", "hbic"]
 Interval = Literal["percentile", "pivotal", "normal"]
+Adjustment = Literal[
+    "bonferroni", "sidak", "holm", "holm-sidak", "simes-hochberg", "hommel",
+    "fdr_bh", "fdr_by", "fdr_tsbh", "fdr_tsbky", "fdr_gbs",
+]  # fmt: skip
 Cells = Literal["ci", "se", "coef"]
 SimulationModel = Literal["homoscedastic", "quantile", "expectile"]
 Noise = Literal["normal", "t"]

@@ -404,11 +404,39 @@ class RetireModel(Restorable, Model, tag="model"):
         least_squares = fitted.design.params(fitted.design.project(fitted.design.response))
         return ExpectileProcess(self, self._wrap(fitted), fitted.estimate.joint, least_squares)
 
-    def _wrap(self, fitted: Fitted) -> list[RetireResults]:
+    def fit_at_quantile(self, level: float, **fit_options: Unpack[FitOptions]) -> RetireResults:
+        """Fit the expectile that has this share of the rows below it (Efron 1991).
+
+        If covariates move only the response's location and scale, that is its conditional quantile,
+        or value at risk. The errors treat tau as known, and ``bootstrap`` does not.
+
+        Parameters
+        ----------
+        level : float
+            The share, in (0, 1), by weight if there are weights. The model's ``tau`` plays no part.
+        **fit_options
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        RetireResults
+            Its ``share_below`` is ``level``, to within one row or a few ties.
+
+        Raises
+        ------
+        ValueError
+            If ties make the level unreachable. The message gives the nearest levels.
+        """
+        checks.keywords("fit_at_quantile", fit_options, FitOptions.__annotations__)
+        level = checks.number("level", level, 0, 1)
+        fitted = fit_levels(self._dataset, self.problem(), [], quantile=level, **fit_options)
+        return self._wrap(fitted, level)[0]
+
+    def _wrap(self, fitted: Fitted, quantile_level: float | None = None) -> list[RetireResults]:
         results = []
         for k, fit in enumerate(fitted.fits):
             arguments = fit, fitted.estimate.covariances[k], fitted.method, fitted.use_t
-            reported = fitted.solutions[k], fitted.corrections[k]
+            reported = fitted.solutions[k], fitted.corrections[k], quantile_level
             results.append(wrap(RetireResults(self._at(fit.loss.tau), *arguments, *reported)))
         return results
 
@@ -605,7 +633,7 @@ class RetireModel(Restorable, Model, tag="model"):
         )
         solution = fit_at(problem, penalty, stopping, float(grid[curve.index(rule)]))
         diagnostics.check_convergence(problem, [solution], "The fit at the chosen alpha")
-        diagnostics.check_curve(problem, curve)
+        diagnostics.check_curve(problem, curve, rule)
         record = CrossValidation(
             curve, criterion, rule, stopped_early=len(curve.alphas) < len(grid)
         )

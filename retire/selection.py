@@ -37,7 +37,7 @@ class Curve:
     mean: Floats
     std_error: Floats
     gamma: float
-    n_unconverged: int
+    unconverged: Indices  # the number of such folds at each alpha
 
     def index(self, rule: str) -> int:
         best = int(np.argmin(self.mean))
@@ -120,7 +120,7 @@ def cross_validate(
     )
     mean = sizes @ losses
     std_error = np.sqrt(sizes @ (losses - mean) ** 2 / max(len(splits) - 1, 1))
-    unconverged = sum(int((~path.converged[:length]).sum()) for path in paths)
+    unconverged = np.sum([~path.converged[:length] for path in paths], axis=0)
     return Curve(alphas[:length], losses, mean, std_error, gamma, unconverged)
 
 

@@ -28,6 +28,8 @@ def test_the_page_prints_what_it_shows(page, request, pyplot, tmp_path, monkeypa
             request.getfixturevalue("jtpa")
         if "wooldridge" in code:
             request.getfixturevalue("wooldridge")
+        if "import arch" in code:
+            pytest.importorskip("arch")
         if "dask" in code:
             pytest.importorskip("distributed")
             code = code.replace(

@@ -1,5 +1,7 @@
 """Least-squares group lassos, on the raw columns: skglm's at tolerance 1e-6, and adelie's."""
 
+import os
+
 import numpy as np
 
 from benchmarks.harness import Contender, Unavailable, centred_pull, group_kkt
@@ -48,10 +50,13 @@ def skglm(exog, endog, size):
 
 
 def adelie(exog, endog, size):
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     try:
         import adelie
     except ImportError as error:
         raise Unavailable("adelie is not installed (pip install --no-deps adelie)") from error
+    if cores:  # its import pins this thread to one core
+        os.sched_setaffinity(0, cores)
 
     def solve(slopes, alphas):
         state = adelie.grpnet(

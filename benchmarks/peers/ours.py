@@ -39,22 +39,16 @@ def default_alphas(exog, endog, tau, **options):
     return RetireModel(endog, exog, tau).fit_path(**options).alphas
 
 
-def path(exog, endog, tau, alphas=None):
+def path(exog, endog, tau):
     def kkt(fits):
         assert len(fits) == 50, "the peers fit 50 alphas, so this must too"
         return max(_penalized_kkt(exog, endog, fits.at(alpha)) for alpha in fits.alphas)
 
     return Contender(
         f"retire, tau {tau}",
-        lambda: RetireModel(endog, exog, tau).fit_path(alphas, penalty="l1", alpha_min_ratio=0.01),
+        lambda: RetireModel(endog, exog, tau).fit_path(penalty="l1", alpha_min_ratio=0.01),
         kkt,
     )
-
-
-def whole_path(exog, endog, tau):
-    """All 50 alphas, even past the saturated fit at which the default grid would stop."""
-    first = RetireModel(endog, exog, tau).fit_path(n_alphas=1).alphas
-    return path(exog, endog, tau, first * np.geomspace(1, 0.01, 50))
 
 
 def group_path(exog, endog, tau, size):

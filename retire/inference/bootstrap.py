@@ -1,5 +1,6 @@
 """The multiplier bootstrap: refits under standard exponential weights, by row, cluster or block."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -13,6 +14,7 @@ from retire.design.problem import Problem
 from retire.inference import half_panel
 from retire.parallel import Run, run_jobs
 from retire.solvers.kernel import kernel_for
+from retire.solvers.quantile_level import search
 from retire.solvers.solution import Solution, Stopping
 from retire.solvers.unpenalized import METHODS, solve
 
@@ -63,9 +65,10 @@ def _refit_by_newton(
     fit: Solution,
     multipliers: Multipliers,
     plan: Sequence[half_panel.Part],
+    level: float | None,
     seeds: Sequence[int],
 ) -> list[Floats]:
-    """For designs that the kernel cannot orthonormalise. Draws combine the plan's parts alike."""
+    """For what the kernel cannot do: other designs, a plan of several parts, a quantile level."""
     problem, stopping = replace(problem, gamma=fit.gamma), Stopping(_TOL, METHODS["newton"])
     draws = np.zeros((len(seeds), problem.p))
     for part, sample, design in half_panel.samples(problem, design_for(problem), plan):
@@ -74,7 +77,11 @@ def _refit_by_newton(
             drawn = multipliers.draw(problem.n, np.random.default_rng(seed))
             weights = sample.shares * (drawn if part.rows is None else drawn[part.rows])
             reweighted = design.reweighted(weights / weights.sum())
-            refit = solve(sample, reweighted, "newton", stopping, start).solution
+            if level is None:
+                refit = solve(sample, reweighted, "newton", stopping, start).solution
+            else:
+                odds = math.log(problem.loss.tau / (1 - problem.loss.tau))
+                refit = search(sample, reweighted, level, stopping, start, odds)[0].fit.solution
             draws[k] += part.weight * refit.params if refit.converged else np.nan
     return [params for params in draws if not np.isnan(params).any()]
 
@@ -87,15 +94,19 @@ def draw(
     generator: np.random.Generator,
     n_jobs: int | None,
     correction: half_panel.Correction | None = None,
+    level: float | None = None,
 ) -> Floats:
-    """The coefficients of each draw that converged, at the fit's own gamma."""
+    """The coefficients of each draw that converged, at the fit's own gamma.
+
+    Given a quantile `level`, each draw has the tau that puts this share of its weight below it.
+    """
     seeds = generator.integers(2**63, size=n_boot).tolist()
     job: Callable[..., list[Floats]] = _refit
     shared: tuple[object, ...] = problem, fit, multipliers
-    if problem.levels or is_sparse(problem.exog):
+    if problem.levels or level or is_sparse(problem.exog):
         whole = [half_panel.Part(None, 1.0)]
         plan = half_panel.parts(problem, correction.time) if correction else whole
-        job, shared = _refit_by_newton, (*shared, plan)
+        job, shared = _refit_by_newton, (*shared, plan, level)
     jobs = [(*shared, seeds[first : first + _BATCH]) for first in range(0, n_boot, _BATCH)]
     batches = run_jobs(job, jobs, n_jobs, "Bootstrap")
     draws = np.array([params for batch in batches for params in batch]).reshape(-1, problem.p)

@@ -28,15 +28,34 @@ class Figures(str):
     """Numbers, brackets and stars that we wrote: LaTeX gets true minus signs and raised stars."""
 
 
-class Formula(str):
-    """A label that we wrote, with its own form in LaTeX."""
+class Raw(str):
+    """A label that a table does not escape. Never make one of text that you do not trust.
 
-    latex: str
+    Parameters
+    ----------
+    text : str
+        It goes as it is into every format that is not given its own.
+    latex, html, markdown : str, optional
+        Its markup in that format, as in ``Raw("R2", latex="$R^2$", html="R<sup>2</sup>")``.
+    """
 
-    def __new__(cls, text: str, latex: str = "") -> "Formula":
+    forms: dict[str, str]
+
+    def __new__(
+        cls,
+        text: str,
+        latex: str | None = None,
+        html: str | None = None,
+        markdown: str | None = None,
+    ) -> "Raw":
         label = super().__new__(cls, text)
-        label.latex = latex
+        given = {"latex": latex, "html": html, "markdown": markdown}
+        label.forms = {name: str(text if form is None else form) for name, form in given.items()}
         return label
+
+
+def label(text: object) -> str:
+    return text if isinstance(text, Raw) else one_line(text)
 
 
 def one_line(text: object) -> str:
@@ -50,14 +69,20 @@ def one_line(text: object) -> str:
 
 
 def escape_latex(text: str) -> str:
-    if isinstance(text, Formula):
-        return text.latex
+    if isinstance(text, Raw):
+        return text.forms["latex"]
     if isinstance(text, Figures):
         return re.sub(r"\*+", r"$^{\g<0>}$", re.sub(r"(?<![\de])-", "$-$", text))
     return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(character, character) for character in text))
 
 
+def escape_html(text: str) -> str:
+    return text.forms["html"] if isinstance(text, Raw) else html.escape(text)
+
+
 def escape_markdown(text: str) -> str:
+    if isinstance(text, Raw):
+        return text.forms["markdown"]
     return re.sub(r"[\\`*_\[\]|~$]", r"\\\g<0>", html.escape(text, quote=False))
 
 
@@ -108,7 +133,7 @@ def _html_row(row: Row, is_header: bool) -> str:
     tags = ["th" if is_header or j == 0 else "td" for j in range(len(row))]
     sides = ["left"] + ["right"] * (len(row) - 1)
     cells = (
-        f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+        f'<{tag} style="text-align: {side}">{escape_html(cell)}</{tag}>'
         for tag, side, cell in zip(tags, sides, row, strict=True)
     )
     return f"<tr>{''.join(cells)}</tr>"

@@ -10,6 +10,7 @@ from retire import checks
 from retire._typing import Floats
 
 _GREY = "0.75"
+_BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
 
 
 class Panel(NamedTuple):
@@ -49,9 +50,7 @@ def path(
     if len(named):
         lines = ax.plot(alphas, params[:, named], linewidth=1.6)
         # Set afterwards, since a legend hides labels that start with an underscore.
-        legend = ax.legend(
-            lines, ["term"] * len(lines), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
-        )
+        legend = ax.legend(lines, ["term"] * len(lines), **_BESIDE)
         for text, j in zip(legend.get_texts(), named, strict=True):
             text.set(text=str(names[j]), parse_math=False)
     ax.set_ylabel(ylabel)
@@ -66,15 +65,15 @@ def cv_curve(cv: Any, ax: Any) -> Any:
     ax.axvline(cv.alpha_min, color="C3", linestyle="--", label=f"min: {cv.alpha_min:.3g}")
     ax.axvline(cv.alpha_1se, color="0.3", linestyle=":", label=f"1se: {cv.alpha_1se:.3g}")
     ax.set_ylabel(f"held-out {cv.criterion} loss")
-    ax.legend()
+    ax.legend(**_BESIDE)
     return ax.figure
 
 
-def process(taus: Floats, panels: Sequence[Panel], level: float, ax: Any) -> Any:
+def process(taus: Floats, panels: Sequence[Panel], band: str, n_asked: int, ax: Any) -> Any:
     if ax is None:
         n_columns = len(panels) if len(panels) < 4 else min(math.ceil(math.sqrt(len(panels))), 4)
         n_rows = math.ceil(len(panels) / n_columns)
-        size = max(3.3 * n_columns, 5), max(2.5 * n_rows, 3.2)
+        size = max(3.3 * n_columns, 5), max(2.5 * n_rows, 3.2) + 0.3
         axes = _subplots(n_rows, n_columns, figsize=size, squeeze=False)[1].ravel()
         for spare in axes[len(panels) :]:
             spare.remove()
@@ -87,12 +86,18 @@ def process(taus: Floats, panels: Sequence[Panel], level: float, ax: Any) -> Any
             )
     for axis, panel in zip(axes, panels, strict=False):
         axis.plot(taus, panel.estimates, marker="o", markersize=3, label="retire")
-        axis.fill_between(
-            taus, *panel.band.T, alpha=0.2, linewidth=0, label=f"{100 * level:g}% band"
-        )
+        axis.fill_between(taus, *panel.band.T, alpha=0.2, linewidth=0, label=band)
         axis.axhline(panel.least_squares, color="C3", linestyle="--", linewidth=1, label="OLS")
         axis.set_title(panel.name, parse_math=False)
         axis.set_xlabel("tau")
     axes[0].set_ylabel("coefficient")
-    axes[0].legend(fontsize="small", frameon=False)
-    return axes[0].figure
+    figure, lines = axes[0].figure, axes[0].get_legend_handles_labels()
+    style = {"fontsize": "small", "frameon": False, "ncols": 3}
+    if ax is None:
+        figure.legend(*lines, loc="outside upper center", **style)
+    else:
+        axes[0].legend(*lines, loc="upper center", bbox_to_anchor=(0.5, -0.2), **style)
+    if len(panels) < n_asked:
+        note = f"{len(panels)} of {n_asked} coefficients. For others, pass terms= or max_terms=."
+        figure.supxlabel(note, fontsize="medium")
+    return figure

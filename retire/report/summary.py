@@ -18,6 +18,7 @@ _SLIM = (
     "Dep. Variable",
     "Model",
     "Tau",
+    "Quantile level",
     "Gamma",
     "No. Observations",
     "Pseudo R-squared",
@@ -25,6 +26,10 @@ _SLIM = (
     "Bias correction",
 )
 
+TAU_KNOWN = (
+    "Tau was chosen to match the quantile level, and the errors treat it as known. bootstrap() "
+    "solves for it again in each draw."
+)
 CONDITIONAL = (
     "Standard errors are conditional on selection: they treat the terms as chosen in advance, so "
     "intervals and p-values are too optimistic."
@@ -201,6 +206,9 @@ def _unpenalized(
         *_convergence_facts(result),
     ]
     notes = [result.cov_kwds["description"], *_inference_notes(result, xname)]
+    if result.quantile_level:
+        facts.insert(5, ("Quantile level", f"{result.quantile_level:g}"))
+        notes.append(TAU_KNOWN)
     notes += _correction_notes(result) + _fit_notes(result)
     return one_line(title or "Robust Expectile Regression Results"), facts, notes
 

@@ -1,8 +1,7 @@
 """Regression tables with a column per fit."""
 
 import html
-import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -12,13 +11,12 @@ import pandas as pd
 from retire import checks, limits
 from retire._typing import Cells
 from retire.report import markup
-from retire.report.column import Column, column_of
-from retire.report.markup import one_line
+from retire.report.column import Column, at_least, column_of, decimals_for
+from retire.report.markup import Raw
 from retire.report.summary import CONDITIONAL
 
 CELLS = get_args(Cells)
 STARS = (0.1, 0.05, 0.01)
-_FEWEST_DIGITS, _MOST_DIGITS = 2, 6
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,7 +50,7 @@ class RegressionTable:
             return "\n".join(lines)
         opening = [r"\begin{table}[htbp]", r"\centering"]
         if caption is not None:
-            opening.append(f"\\caption{{{markup.escape_latex(one_line(caption))}}}")
+            opening.append(f"\\caption{{{markup.escape_latex(markup.label(caption))}}}")
         if label is not None:
             if set(label) & set("\\{}%#"):
                 raise ValueError(f"label must be a LaTeX key such as 'tab:main', not {label!r}.")
@@ -96,6 +94,8 @@ def table(
     labels: Mapping[Hashable, str] | None = None,
     order: Sequence[Hashable] | None = None,
     drop: Sequence[Hashable] | None = None,
+    keep: Sequence[Hashable] | None = None,
+    extra_rows: Mapping[str, Any] | None = None,
     digits: int | None = None,
     stars: bool | Sequence[float] | None = None,
     alpha: float = 0.05,
@@ -106,17 +106,21 @@ def table(
     ----------
     results : fit, list of fits, dict of fits by heading, or ExpectileProcess
         Penalised fits show the terms selected in any column, with a bare 0 where one is not.
-        The frame of :meth:`RegularizedResults.debias` counts as a fit.
+        The frame of :meth:`RegularizedResults.debias` counts as a fit, and so do statsmodels'
+        results, such as those of OLS and QuantReg.
     cells : {"ci", "se", "coef"}, default "ci"
         Estimate and interval; estimate with stars over its standard error; or the estimate alone.
     labels : mapping, optional
-        Text to show in place of term names.
+        Text to show in place of term names. All text is escaped, unless it is a :class:`Raw`.
     order : list, optional
         Terms to put first. The others follow.
-    drop : list, optional
-        Terms to leave out.
+    drop, keep : list, optional
+        Terms to leave out, or the only ones to show. Here and in ``order``, a formula's term stands
+        for all its columns. If they are all left out, the footer says which fits have it.
+    extra_rows : mapping, optional
+        Rows for the footer: a label, and a value for each fit or one for all.
     digits : int, optional
-        Decimal places. By default 2 to 6, by the size of the coefficients.
+        Decimal places. By default every number has at least three significant digits.
     stars : bool or list of float, optional
         The p-values that each earn a star: by default 0.1, 0.05 and 0.01 with ``cells="se"``.
     alpha : float, default 0.05
@@ -139,25 +143,33 @@ def table(
     if not columns:
         raise ValueError("results is empty. Give at least one fit.")
     labels = labels or {}
-    terms = _terms(columns, labels, _as_list(order), _as_list(drop))
-    digits = (
-        _digits(columns, terms)
-        if digits is None
-        else checks.count("digits", digits, 0, limits.MAX_DIGITS)
-    )
+    terms, hidden = _terms(columns, labels, order, drop, keep)
+    if digits is not None:
+        digits = checks.count("digits", digits, 0, limits.MAX_DIGITS)
     levels = _star_levels(cells == "se" if stars is None else stars)
 
     body = []
     for term in terms:
-        upper, lower = zip(*(c.cell(term, cells, digits, levels) for c in columns), strict=True)
-        body.append([one_line(labels.get(term, term)), *upper])
+        show = _format(columns, term, digits)
+        upper, lower = zip(*(c.cell(term, cells, show, levels) for c in columns), strict=True)
+        body.append([markup.label(labels.get(term, term)), *upper])
         if any(lower):
             body.append(["", *lower])
-    headings = list(map(one_line, results)) if isinstance(results, Mapping) else _headings(columns)
+    headings = (
+        list(map(markup.label, results)) if isinstance(results, Mapping) else _headings(columns)
+    )
     notes = _notes(columns, cells, alpha, levels)
-    shown = {term: one_line(labels.get(term, term)) for term in terms}
+    shown = {term: markup.one_line(labels.get(term, term)) for term in terms}
     notes += _cautions(columns, headings, shown if cells != "coef" or levels else {})
-    return RegressionTable(["", *headings], body, _footer(columns), notes)
+    footer = [
+        [
+            markup.label(labels.get(term, term)),
+            *("yes" if term in c.formula_terms else "no" for c in columns),
+        ]
+        for term in hidden
+    ]
+    footer += _extra_rows(extra_rows, len(columns)) + _footer(columns)
+    return RegressionTable(["", *headings], body, footer, notes)
 
 
 def _as_list(terms: Any) -> list[Hashable]:
@@ -165,25 +177,65 @@ def _as_list(terms: Any) -> list[Hashable]:
 
 
 def _terms(
-    columns: Sequence[Column], labels: Mapping[Hashable, str], order: list[Any], drop: list[Any]
-) -> list[Hashable]:
-    known = dict.fromkeys(name for column in columns for name in column.params)
-    for argument, names in (("labels", labels), ("order", order), ("drop", drop)):
-        for name in names:
-            if name not in known:
-                hint = checks.suggestion(name, known)
+    columns: Sequence[Column], labels: Mapping[Hashable, str], order: Any, drop: Any, keep: Any
+) -> tuple[list[Hashable], list[Hashable]]:
+    """The coefficients to show, and the formula terms that have none among them."""
+    names = dict.fromkeys(name for column in columns for name in column.params)
+    terms: dict[Hashable, list[Hashable]] = {}
+    for column in columns:
+        for term, members in column.formula_terms.items():
+            terms.setdefault(term, []).extend(members)
+
+    def expanded(argument: str, given: Any) -> list[Hashable]:
+        for name in _as_list(given):
+            if name not in names and name not in terms:
+                hint = checks.suggestion(name, [*names, *terms])
                 raise ValueError(f"{argument} has the unknown term {name!r}.{hint}")
-    shown = {name for column in columns for name in column.terms()}
-    ordered = dict.fromkeys([*order, *(name for name in known if name in shown)])
-    return [name for name in ordered if name not in drop]
+        return [
+            each
+            for name in _as_list(given)
+            for each in (name, *terms.get(name, ()))
+            if each in names
+        ]
+
+    expanded("labels", labels)
+    wanted = set(names if keep is None else expanded("keep", keep)) - set(expanded("drop", drop))
+    selected = {name for column in columns for name in column.terms()}
+    ordered = dict.fromkeys(
+        [*expanded("order", order), *(name for name in names if name in selected)]
+    )
+    hidden = [term for term, members in terms.items() if wanted.isdisjoint(members)]
+    return [name for name in ordered if name in wanted], hidden
 
 
-def _digits(columns: Sequence[Column], terms: Sequence[Hashable]) -> int:
-    sizes = [abs(c.params[term]) for c in columns for term in terms if c.params.get(term)]
-    if not sizes:
-        return _FEWEST_DIGITS
-    needed = 2 - math.floor(math.log10(np.quantile(sizes, 0.25)))  # three figures for most terms
-    return min(max(needed, _FEWEST_DIGITS), _MOST_DIGITS)
+def _format(
+    columns: Sequence[Column], term: Hashable, digits: int | None
+) -> Callable[[float], str]:
+    if digits is not None:
+        return lambda value: f"{value:.{digits}f}"
+    return at_least(max(decimals_for(column.precision(term)) for column in columns))
+
+
+def _extra_rows(given: Mapping[str, Any] | None, count: int) -> list[list[str]]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"extra_rows must map labels to values, not be a {type(given).__name__}.")
+    rows = []
+    for name, values in (given or {}).items():
+        cells = (
+            list(values)
+            if np.iterable(values) and not isinstance(values, str)
+            else [values] * count
+        )
+        if len(cells) != count:
+            raise ValueError(f"extra_rows has {len(cells)} values for {name!r}, but {count} fits.")
+        rows.append([markup.label(name), *map(_extra_cell, cells)])
+    return rows
+
+
+def _extra_cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return markup.Figures(at_least(0)(float(value)))
+    return "" if value is None else markup.label(value)
 
 
 def _star_levels(stars: bool | Sequence[float]) -> list[float]:
@@ -193,9 +245,9 @@ def _star_levels(stars: bool | Sequence[float]) -> list[float]:
 
 
 def _headings(columns: Sequence[Column]) -> list[str]:
-    levels = [column.facts.get("tau") for column in columns]
-    if all(levels) and len(set(levels)) == len(columns):
-        return [markup.Formula(f"tau = {tau}", f"$\\tau = {tau}$") for tau in levels]
+    headings = [column.heading for column in columns]
+    if all(headings) and len(set(headings)) == len(columns):
+        return headings
     return [f"({k})" for k in range(1, len(columns) + 1)]
 
 
@@ -207,10 +259,13 @@ def _footer(columns: Sequence[Column]) -> list[list[str]]:
     rows = {name: [column.effects.get(name, "no") for column in columns] for name in factors}
     if any(row("bias correction")):
         rows["bias correction"] = row("bias correction", "no")
+    if any(row("model")):
+        rows["model"] = row("model", "Retire")
     rows |= {
         "n": row("n"),
-        markup.Formula("tau", r"$\tau$"): row("tau"),
-        markup.Formula("gamma", r"$\gamma$"): row("gamma"),
+        "quantile": row("quantile"),
+        Raw("tau", r"$\tau$"): row("tau"),
+        Raw("gamma", r"$\gamma$"): row("gamma"),
     }
     if any(row("alpha")):
         rows["alpha"] = row("alpha", "0")

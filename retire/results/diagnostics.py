@@ -1,6 +1,7 @@
 """The warnings that fits raise. None advises an option that is already in use."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
@@ -175,14 +176,38 @@ def warn_of_lone_terms(terms: Sequence[Hashable], unit: str) -> None:
     )
 
 
-def check_curve(problem: Problem, curve: Curve) -> None:
-    if curve.n_unconverged:
+def check_shortfall(depths: Any) -> None:
+    """`depths` are the distances from the fit to the shortfall, outward."""
+    inward = np.flatnonzero(np.asarray(depths) < 0)
+    if len(inward):
+        where = checks.rows(depths.index[inward] if hasattr(depths, "index") else inward)
+        checks.warn(
+            f"This fit crosses the mean's in {where}, so the expected shortfall there is on the "
+            "wrong side of it. The model's scale is negative in those rows: do not rely on them."
+        )
+
+
+def _choice_at_stake(curve: Curve, rule: str) -> str:
+    failed, chosen = curve.alphas[curve.unconverged > 0], curve.index(rule)
+    if count := curve.unconverged[chosen]:
+        return f"The chosen alpha, {curve.alphas[chosen]:.4g}, is affected: {count} are there."
+    if curve.unconverged[curve.index("min")]:
+        return (
+            "The chosen alpha is affected: some are at the best alpha, which it is measured from."
+        )
+    span = f"{failed[0]:.4g}" + (f" to {failed[-1]:.4g}" if len(failed) > 1 else "")
+    return f"The chosen alpha, {curve.alphas[chosen]:.4g}, is not affected: they are at {span}."
+
+
+def check_curve(problem: Problem, curve: Curve, rule: str) -> None:
+    if curve.unconverged.any():
         may_collapse = problem.gamma in ("resistant", "mad")
         collapse = ", or their gamma collapsed" if may_collapse else ""
         advice = ", or use gamma='auto'" if may_collapse else _gamma_advice(problem.gamma)
         checks.warn(
-            f"{curve.n_unconverged} of the {curve.fold_losses.size} fits in the folds did not "
-            f"converge{collapse}. Raise maxiter or the smallest alpha{advice}.",
+            f"{curve.unconverged.sum()} of the {curve.fold_losses.size} fits in the folds did not "
+            f"converge{collapse}. {_choice_at_stake(curve, rule)} Raise maxiter or the smallest "
+            f"alpha{advice}.",
             ConvergenceWarning,
         )
     if 0 < curve.index("min") == len(curve.alphas) - 1 and curve.alphas[-1] > 0:

@@ -10,37 +10,28 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.base import wrapper
-from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import (
-    ContrastResults,
-    MultiCompResult,
-    WaldTestResults,
-    t_test_multi,
-)
 
 from retire import checks, limits, options
 from retire._typing import BiasCorrection, CovType, Floats
-from retire.data.formula.engines import parse_constraints
-from retire.data.types import Frame, Matrix, PerRow, Seed, Vector
+from retire.data.types import Factors, Frame, Matrix, PerRow, Seed, Vector
 from retire.design.interface import Design
 from retire.design.matrices import find
 from retire.design.problem import Problem
-from retire.inference import bootstrap
+from retire.inference import bootstrap, shortfall
 from retire.inference.covariance import (
     Covariance,
     critical_value,
-    joint_df,
     understated_terms,
 )
 from retire.inference.half_panel import Correction
-from retire.inference.wald import unit_constraints
 from retire.parallel import with_own_threads
 from retire.report import summary
 from retire.report.layout import FrameSummary
 from retire.results.bootstrap import BootstrapResults
 from retire.results.checked import Corrected, checked_correction, checked_design, checked_estimate
 from retire.results.common import SAVED, SingleFit
-from retire.results.diagnostics import check_convergence, check_draws
+from retire.results.diagnostics import check_convergence, check_draws, check_shortfall
+from retire.results.hypotheses import Hypotheses
 from retire.results.prediction import PredictionResults
 from retire.solvers.solution import Solution, Stopping
 from retire.solvers.unpenalized import DEFAULT_TOL, METHODS, Fit, null_loss, solve
@@ -62,7 +53,7 @@ def _one_or_pair(counts: tuple[int, ...]) -> int | tuple[int, ...] | None:
     return counts[0] if len(counts) == 1 else counts or None
 
 
-class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
+class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
     """An unpenalised fit. It has statsmodels' inference methods, such as ``t_test``.
 
     Attributes
@@ -75,6 +66,8 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         The columns without the constant, and the rows minus the columns. Absorbed levels count.
     method : str
         The solver.
+    quantile_level : float or None
+        The level given to :meth:`RetireModel.fit_at_quantile`, if the fit came from there.
     """
 
     scale = 1.0
@@ -84,8 +77,10 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         "fit": "_fit",
         "use_t": "_use_t",
         "correction": "correction",
+        "quantile_level": "quantile_level",
     }
-    correction: Correction | None = None  # absent from older files
+    correction: Correction | None = None  # absent from older files, like the next
+    quantile_level: float | None = None
     _derived: ClassVar = ("_cache",)
 
     def __init__(
@@ -97,9 +92,10 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         use_t: bool | None,
         solution: Solution | None = None,
         correction: Correction | None = None,
+        quantile_level: float | None = None,
     ) -> None:
         super().__init__(model, solution or fit.solution)
-        self.correction = correction
+        self.correction, self.quantile_level = correction, quantile_level
         self.method, self.k_constant = method, model.k_constant
         self.df_model, self.df_resid = model.df_model, model.df_resid
         self._fit: Fit | None = fit
@@ -206,14 +202,16 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         return [self.model.exog_names[j] for j in self._statistics["understated"]]
 
     def _unclipped_params(self) -> Floats:
-        problem = replace(self._problem(), gamma=np.inf)
+        return self._refitted(replace(self._problem(), gamma=np.inf), "an infinite gamma").params
+
+    def _refitted(self, problem: Problem, setting: str) -> Solution:
         design = checked_design(problem, self.model.dataset)
         start = design.coef(self.solution.params)
         fit = solve(problem, design, "newton", _REFIT, start)
         corrected = self._corrected(problem, design, fit, None)
         solution = corrected.solutions[0] if corrected else fit.solution
-        check_convergence(problem, [solution], "The fit at an infinite gamma")
-        return solution.params
+        check_convergence(problem, [solution], f"The fit at {setting}")
+        return solution
 
     def _corrected(
         self, problem: Problem, design: Design, fit: Fit, cov_type: str | None
@@ -273,95 +271,37 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         margin = critical_value(alpha, self._df) * self.bse
         return np.column_stack([self.params - margin, self.params + margin])
 
-    def _constraints(self, r_matrix: Any) -> tuple[Floats, Floats]:
-        return parse_constraints(r_matrix, [str(name) for name in self.model.exog_names])
+    def expected_shortfall(
+        self, exog: Frame | None = None, transform: bool = True, *, absorb: Factors | None = None
+    ) -> Vector:
+        """Predict the mean of the response beyond this fit (Taylor 2008).
 
-    def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """Test linear constraints one by one, as in statsmodels."""
-        test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
-        if self.cov_type != "jackknife" or test.distribution != "t":
-            return test
-        df = np.asarray(self.covariance.df_of(self._constraints(r_matrix)[0]))
-        tests = {"effect": test.effect, "sd": test.sd, "t": test.tvalue}
-        return ContrastResults(**tests, df_denom=df if len(df) > 1 else df.item())
+        That is below the fit if its level is under 0.5, and else above. The level is
+        ``quantile_level`` if it has one, or tau. It assumes that covariates move only the
+        response's location and scale. Any bias from clipping carries over, magnified.
 
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> ContrastResults:
-        """Test linear constraints jointly, as in statsmodels, whatever the columns' units."""
-        if invcov is None:
-            cov = self.covariance.matrix if cov_p is None else np.asarray(cov_p)
-            r_matrix = unit_constraints(*self._constraints(r_matrix), cov)
-        test = super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
-        if self.cov_type != "jackknife" or test.distribution != "F":
-            return test
-        df = joint_df([self.covariance], self._constraints(r_matrix)[0])
-        return ContrastResults(F=test.fvalue, df_num=test.df_num, df_denom=df)
+        Parameters
+        ----------
+        exog, transform, absorb
+            As for :meth:`predict`.
 
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """Test that each term's coefficients are zero, as in statsmodels."""
-        identity, terms = np.eye(len(self.params)), self.model.dataset.encoder.term_columns()
-        tests = [(name, identity[at]) for name, at in terms.items() if at[1:] or not skip_single]
-        for part in combine_terms or ():
-            columns = [j for name, at in terms.items() if part in str(name) for j in at]
-            if not columns:
-                raise ValueError(f"combine_terms has {part!r}, which is in no term's name.")
-            tests.append((part, identity[columns]))
-        tests += extra_constraints or []
-        rows = []
-        for _, constraints in tests:
-            test = self.wald_test(constraints, scalar=scalar)
-            df = (int(test.df_num), test.df_denom) if self.use_t else (int(test.df_denom),)
-            rows.append([test.statistic, test.pvalue, *df])
-        header = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t
-        frame = pd.DataFrame(rows, [name for name, _ in tests], header)
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
+        Returns
+        -------
+        Series or ndarray
+            In the response's own units and sign, as the fit is.
+        """
+        is_upper = (self.quantile_level or self.tau) > 0.5
+        factor = shortfall.factor(self.tau, self.share_below, is_upper)
+        params, effects = shortfall.extended(self.solution, self._mean_fit(), factor)
+        edge = self.predict(exog, transform, absorb=absorb)
+        beyond = self.model.dataset.predict(params, exog, transform, effects=effects, absorb=absorb)
+        check_shortfall(beyond - edge if is_upper else edge - beyond)
+        return beyond
 
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str | list[str] = "hs",
-        alpha: float = 0.05,
-        factor_labels: Sequence[str] | None = None,
-    ) -> MultiCompResult:
-        """Compare each pair of a categorical term's levels, as in statsmodels."""
-        encoder = self.model.dataset.encoder
-        if (found := encoder.level_coding(term_name)) is None:
-            known = [term for term in encoder.term_columns() if encoder.level_coding(term)]
-            raise ValueError(
-                f"term_name must be one categorical factor of a formula, not {term_name!r}. The "
-                f"model has {checks.listing(known) or 'none'}."
-            )
-        levels, rows = found
-        labels = levels if factor_labels is None else list(factor_labels)
-        if len(labels) != len(levels):
-            raise ValueError(f"factor_labels needs {len(levels)} labels, one for each level.")
-        first, second = np.triu_indices(len(levels), 1)
-        names = [f"{labels[j]}-{labels[i]}" for i, j in zip(first, second, strict=True)]
-        contrasts = rows[second] - rows[first]
-        with np.errstate(invalid="ignore"):  # levels that drop_cols merged give 0 / 0
-            frame = t_test_multi(self, contrasts, method, alpha, contrast_names=names)
-        return MultiCompResult(
-            result_frame=frame,
-            contrasts=contrasts,
-            term=term_name,
-            contrast_labels=names,
-            term_encoding_matrix=rows[:, encoder.term_columns().get(term_name, [])],
-        )
+    def _mean_fit(self) -> Solution:
+        if "mean fit" not in self._statistics:
+            self._statistics["mean fit"] = self._refitted(self._problem().at_level(0.5), "tau=0.5")
+        return self._statistics["mean fit"]
 
     @with_own_threads
     def get_robustcov_results(
@@ -392,7 +332,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
             use_t = checks.flag("use_t", use_t)
         elif spec.cov_type != "jackknife":
             use_t = self._use_t
-        same = self.solution, self.correction
+        same = self.solution, self.correction, self.quantile_level
         return wrap(RetireResults(self.model, self._fit, covariance, self.method, use_t, *same))
 
     def get_prediction(
@@ -433,7 +373,7 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         """Refit under random weights, at this fit's gamma.
 
         The weights follow this fit's covariance: its clusters share one, and so do blocks of
-        neighbouring rows after HAC.
+        neighbouring rows after HAC. After ``fit_at_quantile``, each draw solves for its own tau.
 
         Parameters
         ----------
@@ -456,7 +396,14 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
         multipliers = options.multipliers(groups, spec, self.model.dataset, problem)
         generator = checks.generator(random_state)
         draws = bootstrap.draw(
-            problem, self.solution, multipliers, n_boot, generator, n_jobs, self.correction
+            problem,
+            self.solution,
+            multipliers,
+            n_boot,
+            generator,
+            n_jobs,
+            self.correction,
+            self.quantile_level,
         )
         check_draws(len(draws), n_boot)
         n_groups = _one_or_pair(tuple(int(codes.max()) + 1 for codes in multipliers.groups))
@@ -512,6 +459,8 @@ class RetireResults(SingleFit, LikelihoodModelResults, ABC, tag="fit"):
     def remove_data(self) -> None:
         """Drop everything that has a value per row. Estimates, summaries and predictions remain."""
         _ = self.prsquared, self.understated_terms  # the summary needs them, and they need the data
+        if self.quantile_level and self._fit:  # for expected_shortfall
+            self._mean_fit()
         super().remove_data()
         self._fit, self.covariance = None, self.covariance.without_data()
         self.correction = self.correction and replace(self.correction, time=None)

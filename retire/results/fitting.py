@@ -18,8 +18,8 @@ from retire.inference.half_panel import Correction
 from retire.parallel import own_threads
 from retire.results import diagnostics
 from retire.results.checked import checked_correction, checked_design, checked_estimate
-from retire.solvers import unpenalized
-from retire.solvers.solution import Solution
+from retire.solvers import quantile_level, unpenalized
+from retire.solvers.solution import Solution, Stopping
 
 _INFLUENCE_COPIES = 2
 _MOST_SHARED = 1000  # columns; the p x p algebra of more is better left to BLAS's own threads
@@ -56,12 +56,19 @@ def _fit_levels(
     use_t: Any = None,
     bias_correction: Any = None,
     time: Any = None,
+    quantile: float | None = None,
 ) -> Fitted:
+    """A `quantile` level takes the place of `taus`."""
     options.method(method, data)
     stopping = options.stopping(tol, maxiter, unpenalized.DEFAULT_TOL, unpenalized.METHODS[method])
     use_t = None if use_t is None else checks.flag("use_t", use_t)
     spec = options.covariance(cov_type, cov_kwds, data, problem)
     corrects, ranks = options.bias_correction(bias_correction, time, data, problem)
+    if quantile is not None and (corrects or method != "newton"):
+        option = "bias_correction='jackknife'" if corrects else f"method={method!r}"
+        raise ValueError(
+            f"fit_at_quantile does not take {option}. Pass that to fit, at a given tau."
+        )
     if data.absorbed and taus[1:]:
         size = _INFLUENCE_COPIES * len(taus) * problem.n * problem.p
         subject = f"The joint covariance of {len(taus):,} taus with absorbed effects"
@@ -69,7 +76,11 @@ def _fit_levels(
     design = checked_design(problem, data, orthonormal=method == "sncd")
     start = None if start_params is None else design.coef(_start(start_params, data))
 
-    fits = unpenalized.solve_levels(problem, design, taus, method, stopping, start)
+    if quantile is None:
+        fits = unpenalized.solve_levels(problem, design, taus, method, stopping, start)
+    else:
+        fits = [_at_quantile(problem, design, quantile, stopping, start)]
+        taus = [fits[0].loss.tau]
     solutions, corrected = [fit.solution for fit in fits], None
     if corrects:
         corrected = checked_correction(data, problem, design, fits, ranks, stopping, spec.cov_type)
@@ -86,6 +97,20 @@ def _fit_levels(
         for fit in fits
     ]
     return Fitted(fits, solutions, corrections, found, design, method, use_t)
+
+
+def _at_quantile(
+    problem: Problem, design: Design, level: float, stopping: Stopping, start: Floats | None
+) -> unpenalized.Fit:
+    try:
+        return quantile_level.fit_with_share(problem, design, level, stopping, start)
+    except quantile_level.Unreachable as error:
+        shares = [f"{share:.6g}" for share in error.args[0]]
+        nearest = f"levels are {' and '.join(shares)}" if shares[1:] else f"level is {shares[0]}"
+        raise ValueError(
+            f"No fit has level={level:g} of the rows below it, because tied rows cross it together "
+            f"or too few lie that far out. The nearest {nearest}."
+        ) from None
 
 
 def _start(start_params: Any, data: Dataset) -> Floats:

@@ -12,7 +12,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from retire import checks, options
 from retire._typing import Cells, Floats, Mask
 from retire.data.types import Factors, Frame, Matrix, Terms, Vector
-from retire.inference.covariance import joint_df
+from retire.inference.bands import pointwise_alphas
+from retire.inference.covariance import critical_value, joint_df
 from retire.inference.wald import equality_contrasts, wald_statistic
 from retire.report import plots
 from retire.report.table import RegressionTable, table
@@ -135,10 +136,43 @@ class ExpectileProcess(Storable, tag="process"):
         """The joint covariance, ordered by level and then by term."""
         if self.model.dataset.labels is None:
             return self._cov.copy()
-        index = pd.MultiIndex.from_product(
-            [self.taus, self.model.exog_names], names=["tau", "term"]
-        )
-        return pd.DataFrame(self._cov, index, index, copy=True)
+        return pd.DataFrame(self._cov, self._joint_index, self._joint_index, copy=True)
+
+    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """Return Wald intervals, with a row per level and term.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            They have level ``1 - alpha``.
+        simultaneous : bool, default False
+            Widen each term's intervals, so that they cover at all the levels at once (sup-t).
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, indexed by ``tau`` and ``term``.
+        """
+        bands = self._bands(alpha, simultaneous, list(range(len(self.model.exog_names))))
+        return pd.DataFrame(bands.reshape(-1, 2), self._joint_index, ["lower", "upper"])
+
+    def _bands(self, alpha: float, simultaneous: bool, columns: list[int]) -> Floats:
+        """By level, column and end."""
+        alphas = np.full(len(columns), checks.number("alpha", alpha, 0, 1))
+        df = self._matrix("df_by_term")[columns] if self._fits[0].use_t else None
+        if checks.flag("simultaneous", simultaneous):
+            p = len(self.model.exog_names)
+            blocks = np.array([self._cov[j::p, j::p] for j in columns])
+            alphas = pointwise_alphas(blocks, None if df is None else df.min(axis=1), alpha)
+        values = [critical_value(a, None if df is None else df[k]) for k, a in enumerate(alphas)]
+        margins = np.reshape(values, (len(columns), -1)) * self._matrix("bse")[columns]
+        params = self._matrix("params")[columns]
+        return np.transpose([params - margins, params + margins])
+
+    @property
+    def _joint_index(self) -> pd.MultiIndex:
+        terms = pd.Index(self.model.exog_names, tupleize_cols=False)
+        return pd.MultiIndex.from_product([self.taus, terms], names=["tau", "term"])
 
     def _columns(self, terms: Any) -> list[int]:
         if terms is not None:
@@ -222,8 +256,11 @@ class ExpectileProcess(Storable, tag="process"):
         terms: Terms | None = None,
         alpha: float = 0.05,
         ax: "Axes | Sequence[Axes] | None" = None,
+        *,
+        simultaneous: bool = False,
+        max_terms: int | None = 16,
     ) -> "Figure":
-        """Draw each coefficient against tau, with its pointwise band and the OLS estimate.
+        """Draw each coefficient against tau, with its band and the OLS estimate.
 
         Parameters
         ----------
@@ -233,19 +270,36 @@ class ExpectileProcess(Storable, tag="process"):
             The band has level ``1 - alpha``.
         ax : Axes or array of Axes, optional
             One for each coefficient.
+        simultaneous : bool, default False
+            As for :meth:`conf_int`.
+        max_terms : int or None, default 16
+            The most panels in a new figure, unless ``terms`` lists more. Narrower terms go
+            first, and the figure says how many are left out. None draws all.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         columns, order = self._columns(terms) or [0], np.argsort(self.taus)
-        bands = np.array([self._fits[k].conf_int(alpha) for k in order])
+        n_asked = len(columns)
+        if ax is None and max_terms is not None:
+            listed = len(terms) if isinstance(terms, Sequence) and not isinstance(terms, str) else 1
+            columns = self._narrowest(columns, max(checks.count("max_terms", max_terms), listed))
+        bands = self._bands(alpha, simultaneous, columns)[order]
         params = self._matrix("params")[:, order]
         panels = [
-            plots.Panel(str(self.model.exog_names[j]), params[j], bands[:, j], self._ols[j])
-            for j in columns
+            plots.Panel(str(self.model.exog_names[j]), params[j], bands[:, k], self._ols[j])
+            for k, j in enumerate(columns)
         ]
-        return plots.process(self.taus[order], panels, 1 - alpha, ax)
+        kind = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+        return plots.process(self.taus[order], panels, kind, n_asked, ax)
+
+    def _narrowest(self, columns: list[int], count: int) -> list[int]:
+        """A factor's hundreds of dummies must not crowd out the other terms."""
+        terms = self.model.dataset.encoder.term_columns().values()
+        widths = {j: len(found) for found in terms for j in found}
+        chosen = set(sorted(columns, key=widths.__getitem__)[:count])
+        return [j for j in columns if j in chosen]
 
     def remove_data(self) -> None:
         """Drop everything that has a value per row. Tables, tests, plots and predictions remain."""

@@ -3,14 +3,15 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast, get_args
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.stats.multitest import multipletests
 
 from retire import checks, options
-from retire._typing import Floats, Indices, PenaltyName
+from retire._typing import Adjustment, Floats, Indices, PenaltyName
 from retire.data.types import Matrix, Terms, Vector
 from retire.inference.covariance import critical_value
 from retire.inference.debias import debias
@@ -135,7 +136,9 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         return solution.params
 
     @with_own_threads
-    def debias(self, terms: Terms, alpha: float = 0.05) -> pd.DataFrame:
+    def debias(
+        self, terms: Terms, alpha: float = 0.05, adjust: Adjustment | None = None
+    ) -> pd.DataFrame:
         """Return one-step debiased estimates, for selected and unselected terms alike.
 
         The paper only conjectures that they are asymptotically normal. The manual gives their
@@ -147,6 +150,9 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
             Names of columns or of formula terms, or positions. Each costs a lasso fit.
         alpha : float, default 0.05
             The intervals have level ``1 - alpha``.
+        adjust : str, optional
+            A method of statsmodels' ``multipletests``, such as "holm" or "fdr_bh". It corrects for
+            testing these terms together, in a column ``pvalue_adjusted``. Intervals stay pointwise.
 
         Returns
         -------
@@ -156,6 +162,8 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         problem, data, fit = self._problem(), self.model.dataset, self.penalized
         columns, quantile = options.selected_columns(terms, data), critical_value(alpha, None)
         names = [data.names[j] for j in columns]
+        if adjust is not None:
+            checks.choice("adjust", adjust, get_args(Adjustment))
         if problem.constant in columns:
             raise ValueError(
                 f"terms includes the constant {data.names[problem.constant]!r}, but only slopes "
@@ -184,6 +192,9 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
             pd.Index(names),
         )
         frame.attrs["retire"] = facts_of(self)  # for the footer of a table
+        if adjust is not None:
+            frame.insert(4, "pvalue_adjusted", multipletests(frame.pvalue, alpha, adjust)[1])
+            frame.attrs["retire"]["adjustment"] = f"{adjust} over {len(frame)} terms"
         return frame
 
     def summary(self, title: str | None = None, max_terms: int | None = 100) -> summary.Summary:

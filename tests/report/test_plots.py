@@ -41,3 +41,23 @@ def test_coefficients_across_levels(model, frame, pyplot):
     assert process.plot("z", ax=ax) is own
     with pytest.raises(ValueError, match="1 axes for 3"):
         process.plot(ax=ax)
+
+
+def test_a_wide_model_shows_its_narrow_terms_and_says_so(frame, pyplot):
+    process = smf.retire("y ~ C(np.arange(120) // 4) + x", frame).fit_expectiles([0.3, 0.7])
+    figure = process.plot(simultaneous=True)
+    assert len(figure.axes) == 16 and figure.axes[-1].get_title() == "x"
+    assert "16 of 30" in figure.texts[0].get_text() and figure.get_figheight() < 12
+    band = figure.axes[-1].collections[0].get_paths()[0].vertices[:, 1]
+    expected = process.conf_int(simultaneous=True).xs("x", level="term")
+    assert_allclose([band.min(), band.max()], [expected.lower.min(), expected.upper.max()])
+    assert len(process.plot(max_terms=None).axes) == 30
+
+
+def test_no_legend_covers_an_axes(model, pyplot):
+    process = model.fit_expectiles([0.3, 0.7])
+    own = process.plot("z", ax=pyplot.subplots()[1])
+    for figure in own, process.plot(), model.fit_path().plot(), model.fit_cv(3).cv.plot():
+        figure.draw_without_rendering()
+        (legend,) = filter(None, [*figure.legends, *(ax.get_legend() for ax in figure.axes)])
+        assert not any(legend.get_window_extent().overlaps(ax.bbox) for ax in figure.axes)

@@ -117,3 +117,45 @@ def test_bad_arguments(frame):
             retire.table(fit, **options)
     with pytest.raises(TypeError, match="retire's fits"):
         retire.table([np.ones(2)])
+
+
+def test_keep_drop_and_order_go_by_formula_term(frame, engine):
+    fits = [smf.retire("y ~ x + z + g + C(firm)", frame).fit(), smf.ols("y ~ x + g", frame).fit()]
+    cells = retire.table(fits, drop=["C(firm)"], order=["x", "g"]).to_frame()
+    assert list(cells.index[:6]) == ["x", "g[T.b]", "g[T.c]", "Intercept", "z", "C(firm)"]
+    assert list(cells.loc["C(firm)"]) == ["yes", "no"]
+    cells = retire.table(fits, keep=["x", "C(firm)[T.3]"], labels={"g": "Region"}).to_frame()
+    assert list(cells.index[:3]) == ["C(firm)[T.3]", "x", "Region"]
+    assert list(cells.loc["Region"]) == ["yes", "yes"]
+
+
+def test_statsmodels_results_stand_beside_ours(frame):
+    ols, median = smf.ols("y ~ x", frame).fit(cov_type="HC1"), smf.quantreg("y ~ x", frame).fit(0.5)
+    table = retire.table([ols, median, smf.retire("y ~ x", frame).fit_at_quantile(0.5)], digits=3)
+    cells = table.to_frame()
+    assert list(cells) == ["OLS", "QuantReg 0.5", "quantile 0.5"]
+    for fit, cell in zip((ols, median), cells.loc["x"], strict=False):
+        assert cell == "{:.3f} ({:.3f}, {:.3f})".format(fit.params.x, *fit.conf_int().loc["x"])
+    assert "HC1, kernel, bahadur" in str(table) and "treat it as known" in str(table)
+
+
+def test_every_number_has_three_significant_digits(frame):
+    fit = smf.retire("y ~ I(1e4 * x) + I(z / 1e4) + I(1e12 * w)", frame).fit()
+    shown = retire.table(fit, "se", stars=False).to_frame().iloc[:8, 0].str.strip("()")
+    expected = np.column_stack([fit.params, fit.bse]).ravel()
+    assert (abs(shown.astype(float) / expected - 1) < 0.005).all()
+    assert shown.str.len().max() <= 11
+
+
+def test_extra_rows_and_raw_labels(frame):
+    fit, beta = smf.retire("y ~ x", frame).fit(), retire.Raw("b", r"$\beta$", "<i>b</i>", "*b*")
+    rows = {"<R2>": [0.12345, None], retire.Raw(r"\emph{Sample}"): "a_b"}
+    table = retire.table([fit, fit], labels={"x": beta}, extra_rows=rows)
+    assert list(table.to_frame().loc["<R2>"]) == ["0.123", ""]
+    assert (
+        "\n$\\beta$ & " in table.as_latex() and r"\emph{Sample} & a\_b & a\_b" in table.as_latex()
+    )
+    assert "><i>b</i><" in table.as_html() and "&lt;R2&gt;" in table.as_html()
+    assert "| *b* " in table.as_markdown() and "\nb " in table.as_text()
+    with pytest.raises(ValueError, match="3 values for 'k', but 2 fits"):
+        retire.table([fit, fit], extra_rows={"k": [1, 2, 3]})

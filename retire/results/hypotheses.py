@@ -1,0 +1,118 @@
+"""statsmodels' tests of linear constraints, with the jackknife's degrees of freedom."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
+
+from retire import checks
+from retire._typing import Floats
+from retire.data.formula.engines import parse_constraints
+from retire.inference.covariance import Covariance, joint_df
+from retire.inference.wald import unit_constraints
+
+if TYPE_CHECKING:
+    from retire.model import RetireModel
+
+
+class Hypotheses(LikelihoodModelResults):
+    model: "RetireModel"
+    covariance: Covariance
+
+    def _constraints(self, r_matrix: Any) -> tuple[Floats, Floats]:
+        return parse_constraints(r_matrix, [str(name) for name in self.model.exog_names])
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear constraints one by one, as in statsmodels."""
+        test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
+        if self.cov_type != "jackknife" or test.distribution != "t":
+            return test
+        df = np.asarray(self.covariance.df_of(self._constraints(r_matrix)[0]))
+        tests = {"effect": test.effect, "sd": test.sd, "t": test.tvalue}
+        return ContrastResults(**tests, df_denom=df if len(df) > 1 else df.item())
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear constraints jointly, as in statsmodels, whatever the columns' units."""
+        if invcov is None:
+            cov = self.covariance.matrix if cov_p is None else np.asarray(cov_p)
+            r_matrix = unit_constraints(*self._constraints(r_matrix), cov)
+        test = super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+        if self.cov_type != "jackknife" or test.distribution != "F":
+            return test
+        df = joint_df([self.covariance], self._constraints(r_matrix)[0])
+        return ContrastResults(F=test.fvalue, df_num=test.df_num, df_denom=df)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test that each term's coefficients are zero, as in statsmodels."""
+        identity, terms = np.eye(len(self.params)), self.model.dataset.encoder.term_columns()
+        tests = [(name, identity[at]) for name, at in terms.items() if at[1:] or not skip_single]
+        for part in combine_terms or ():
+            columns = [j for name, at in terms.items() if part in str(name) for j in at]
+            if not columns:
+                raise ValueError(f"combine_terms has {part!r}, which is in no term's name.")
+            tests.append((part, identity[columns]))
+        tests += extra_constraints or []
+        rows = []
+        for _, constraints in tests:
+            test = self.wald_test(constraints, scalar=scalar)
+            df = (int(test.df_num), test.df_denom) if self.use_t else (int(test.df_denom),)
+            rows.append([test.statistic, test.pvalue, *df])
+        header = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t
+        frame = pd.DataFrame(rows, [name for name, _ in tests], header)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare each pair of a categorical term's levels, as in statsmodels."""
+        encoder = self.model.dataset.encoder
+        if (found := encoder.level_coding(term_name)) is None:
+            known = [term for term in encoder.term_columns() if encoder.level_coding(term)]
+            raise ValueError(
+                f"term_name must be one categorical factor of a formula, not {term_name!r}. The "
+                f"model has {checks.listing(known) or 'none'}."
+            )
+        levels, rows = found
+        labels = levels if factor_labels is None else list(factor_labels)
+        if len(labels) != len(levels):
+            raise ValueError(f"factor_labels needs {len(levels)} labels, one for each level.")
+        first, second = np.triu_indices(len(levels), 1)
+        names = [f"{labels[j]}-{labels[i]}" for i, j in zip(first, second, strict=True)]
+        contrasts = rows[second] - rows[first]
+        with np.errstate(invalid="ignore"):  # levels that drop_cols merged give 0 / 0
+            frame = t_test_multi(self, contrasts, method, alpha, contrast_names=names)
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=rows[:, encoder.term_columns().get(term_name, [])],
+        )

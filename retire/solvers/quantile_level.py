@@ -1,0 +1,90 @@
+"""The expectile that has a given share of the rows below it (Efron 1991)."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from retire._typing import Floats, Mask
+from retire.design.interface import Design
+from retire.design.problem import Problem
+from retire.solvers.solution import Stopping
+from retire.solvers.unpenalized import Fit, solve
+
+_FARTHEST = 18.0  # in the log odds of tau
+_NARROWEST = 1e-7  # the same: a bracket this narrow holds a jump
+_USUAL_SLOPE = 0.6  # of the share's log odds in tau's, under normal noise
+_MAX_FITS = 100
+_NEAR_ENOUGH = 0.25  # of the share's own standard error
+_SAME_GAMMA = 1e-3
+
+
+class Unreachable(ValueError):
+    """Its argument lists the nearest shares that a fit has."""
+
+
+@dataclass(frozen=True)
+class _Trial:
+    odds: float
+    fit: Fit
+    is_below: Mask
+    share: float
+
+
+def fit_with_share(
+    problem: Problem, design: Design, level: float, stopping: Stopping, start: Floats | None
+) -> Fit:
+    """Within one row of `level`, or as near as a few ties allow."""
+    nearest, ends = search(problem, design, level, stopping, start, special.logit(level))
+    error = math.sqrt(level * (1 - level) * design.dot(design.shares, design.shares))
+    if abs(nearest.share - level) <= max(design.shares.max(), _NEAR_ENOUGH * error):
+        return nearest.fit
+    gammas = [end.fit.solution.gamma for end in ends]
+    if problem.gamma == "auto" and max(gammas) > (1 + _SAME_GAMMA) * min(gammas):
+        # The jump is that of the second stage, so its gamma serves on both sides.
+        fit = fit_with_share(replace(problem, gamma=max(gammas)), design, level, stopping, start)
+        return replace(fit, solution=replace(fit.solution, raised=True))
+    raise Unreachable([end.share for end in ends])
+
+
+def search(
+    problem: Problem,
+    design: Design,
+    level: float,
+    stopping: Stopping,
+    start: Floats | None,
+    odds: float,
+) -> tuple[_Trial, list[_Trial]]:
+    """The nearest fit, and the ends of the bracket. It starts at these log `odds` of tau."""
+    trials: list[_Trial] = []
+    ends: dict[bool, _Trial] = {}  # by whether the share is too large
+    while len(trials) < _MAX_FITS:
+        odds = min(max(odds, -_FARTHEST), _FARTHEST)
+        if trials and abs(odds - trials[-1].odds) < _NARROWEST:
+            break
+        fit = solve(problem.at_level(float(special.expit(odds))), design, "newton", stopping, start)
+        is_below, start = fit.resid < 0, fit.coef
+        trials.append(_Trial(odds, fit, is_below, float(design.shares[is_below].sum())))
+        ends[trials[-1].share > level] = trials[-1]
+        if abs(trials[-1].share - level) <= 0.5 / design.n:
+            break
+        if len(ends) == 2 and np.count_nonzero(ends[True].is_below != ends[False].is_below) <= 1:
+            break
+        odds = _next_odds(trials, ends, level, design.n)
+    # The first of equals lies farthest from a jump, so that its share is not a matter of rounding.
+    nearest = min(trials, key=lambda trial: abs(trial.share - level))
+    return nearest, [ends[side] for side in sorted(ends)]
+
+
+def _next_odds(trials: list[_Trial], ends: dict[bool, _Trial], level: float, n: int) -> float:
+    def gap(trial: _Trial) -> float:
+        return special.logit(level) - special.logit(np.clip(trial.share, 0.1 / n, 1 - 0.1 / n))
+
+    if len(ends) == 1:  # ever longer steps, until one passes
+        last = trials[-1]
+        length = max(abs(gap(last)) / _USUAL_SLOPE, _NARROWEST * 100) * 2 ** (len(trials) - 1)
+        return last.odds + math.copysign(length, level - last.share)
+    low, high = ends[False], ends[True]
+    share = gap(low) / (gap(low) - gap(high)) if len(trials) % 3 else 0.5
+    return low.odds + min(max(share, 0.02), 0.98) * (high.odds - low.odds)
