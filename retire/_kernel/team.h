@@ -33,11 +33,25 @@ static int rt_start(rt_thread *thread, rt_share *share) {
 static void rt_join(rt_thread thread) { WaitForSingleObject(thread, INFINITE), CloseHandle(thread); }
 #else
 #include <pthread.h>
+#include <sched.h>
 static __thread int rt_team_size = 1;
 typedef pthread_t rt_thread;
 static void *rt_enter(void *share) { return rt_do_share(share), NULL; }
 static int rt_start(rt_thread *thread, rt_share *share) {
-    return pthread_create(thread, NULL, rt_enter, share) == 0;
+    pthread_attr_t settings;
+    if (pthread_attr_init(&settings)) return 0;
+#if defined(__GLIBC__) && defined(_GNU_SOURCE)
+    /* Linux may queue a new thread behind its parent, and the task is over before it is moved. */
+    cpu_set_t cores;
+    int own = sched_getcpu();
+    if (own >= 0 && sched_getaffinity(0, sizeof cores, &cores) == 0 && CPU_COUNT(&cores) > 1) {
+        CPU_CLR(own, &cores);
+        pthread_attr_setaffinity_np(&settings, sizeof cores, &cores);
+    }
+#endif
+    int has_started = pthread_create(thread, &settings, rt_enter, share) == 0;
+    pthread_attr_destroy(&settings);
+    return has_started;
 }
 static void rt_join(rt_thread thread) { pthread_join(thread, NULL); }
 #endif
