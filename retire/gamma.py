@@ -10,6 +10,7 @@ from typing import Any, get_args
 import numpy as np
 
 from retire import checks
+from retire._kernel.quantile import quantile
 from retire._kernel.rule import GammaRule
 from retire._kernel.tail import assess_tail
 from retire._typing import Floats, GammaRuleName
@@ -64,7 +65,7 @@ class ResponseProfile:
     def __init__(self, endog: Floats, weights: Floats | None) -> None:
         self._endog, self._weights = endog, weights
         ordered = np.sort(endog)
-        n = len(ordered)
+        n = self.n = len(ordered)
         quartiles = ordered[[n // 4, n // 2, 3 * n // 4]]
         self.center = float(quartiles[1])
         self.spread = _spread(ordered, quartiles)
@@ -86,16 +87,25 @@ class ResponseProfile:
         # Among equals, the one farthest from the tail studied: (y, tau) then mirrors (-y, 1 - tau).
         return float(rivals[0] if tau >= 0.5 else rivals[-1])
 
+    def settings(self, name: str, tau: float, n_slopes: int) -> tuple[bool, float, float, float]:
+        """The first arguments of a `GammaRule`."""
+        factor = math.sqrt(self.n / math.log(max(self.n * max(n_slopes, 1), 2)))
+        return name != "mad", tau, factor, _COLLAPSE * self.spread + 4 * EPSILON * abs(self.center)
+
+    def tie_distance(self, tie: float) -> float:
+        """The median distance of the other responses from it."""
+        others = self._endog != tie
+        weights = None if self._weights is None else self._weights[others]
+        return quantile(np.abs(self._endog[others] - tie), 0.5, weights)
+
     def rule(self, name: str, tau: float, n_slopes: int) -> GammaRule:
-        n = len(self._endog)
-        factor = math.sqrt(n / math.log(max(n * max(n_slopes, 1), 2)))
-        floor = _COLLAPSE * self.spread + 4 * EPSILON * abs(self.center)
-        untied = distance = None
+        untied, distance = None, 0.0
         tie = self.tie(tau) if name != "mad" else None
         if tie is not None and (self._endog != tie).any():
-            untied = np.flatnonzero(self._endog != tie)
-            distance = np.abs(self._endog[untied] - tie)
-        return GammaRule(name != "mad", tau, factor, floor, n, self._weights, untied, distance)
+            untied, distance = np.flatnonzero(self._endog != tie), self.tie_distance(tie)
+        return GammaRule(
+            *self.settings(name, tau, n_slopes), self.n, self._weights, untied, distance
+        )
 
 
 def _spread(ordered: Floats, quartiles: Floats) -> float:

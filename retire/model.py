@@ -29,6 +29,8 @@ from retire.data import arrays
 from retire.data.dataset import Dataset
 from retire.data.formula import build, inputs
 from retire.data.frames import numeric_matrix
+from retire.data.partitions import build as partitioned
+from retire.data.partitions.graph import is_dask
 from retire.data.statsmodels_data import model_data, read_only
 from retire.data.types import Factors, Frame, PerColumn, PerRow, Seed
 from retire.design.problem import Problem
@@ -78,7 +80,7 @@ class RetireModel(Restorable, Model, tag="model"):
     ----------
     endog : array_like of shape (n,)
         The response.
-    exog : array_like or scipy sparse matrix of shape (n, p)
+    exog : array_like, scipy sparse matrix or Dask array of shape (n, p)
         The regressors. No constant is added.
     tau : float, default 0.5
         The expectile level, in (0, 1). At 0.5 this is Huber regression.
@@ -131,7 +133,11 @@ class RetireModel(Restorable, Model, tag="model"):
         formula: str | None = None,
     ) -> None:
         self._loss, self._gamma = _settings(tau, gamma, loss, missing, collinear)
-        dataset = arrays.from_arrays(endog, exog, weights, missing, absorb)
+        if is_dask(exog) or is_dask(endog):
+            partitioned.refuse(absorb=absorb)
+            dataset = partitioned.from_arrays(endog, exog, weights, missing)
+        else:
+            dataset = arrays.from_arrays(endog, exog, weights, missing, absorb)
         self._dataset = _finished(dataset, self._loss, hasconst, collinear)
         if formula is not None:
             self.data.formula = formula
@@ -161,7 +167,7 @@ class RetireModel(Restorable, Model, tag="model"):
         formula : str
             A statsmodels formula. ``.`` stands for every column but the response and the weights.
             Factors after a bar are absorbed, as in ``y ~ x | firm + year`` or ``| firm^year``.
-        data : pandas or polars DataFrame, or dict
+        data : pandas, polars or Dask DataFrame, or dict
             The variables.
         subset : array_like, optional
             The rows to use, as for ``data.loc[subset]``.
@@ -186,7 +192,13 @@ class RetireModel(Restorable, Model, tag="model"):
         scope = inputs.caller_namespace(eval_env)
         choices = subset, drop_cols, weights, missing, scope, checks.flag("sparse", sparse)
         with own_threads():
-            dataset = build.from_formula(formula, data, *choices)
+            if is_dask(data):
+                partitioned.refuse(subset=subset, sparse=sparse)
+                dataset = partitioned.from_formula(
+                    formula, data, drop_cols, weights, missing, scope
+                )
+            else:
+                dataset = build.from_formula(formula, data, *choices)
             dataset = _finished(dataset, checked_loss, hasconst, collinear)
         return cls._of(dataset, checked_loss, rule)
 
@@ -213,12 +225,12 @@ class RetireModel(Restorable, Model, tag="model"):
 
     @property
     def endog(self) -> Floats | None:
-        """The response, read-only. None once the data is removed."""
+        """The response, read-only. None once the data is removed, and for Dask data."""
         return read_only(self._dataset.endog) if self._dataset.has_rows else None
 
     @property
     def exog(self) -> Floats | csr_array | None:
-        """The design matrix, read-only. None once the data is removed."""
+        """The design matrix, read-only. None once the data is removed, and for Dask data."""
         return read_only(self._dataset.exog) if self._dataset.has_rows else None
 
     @property
@@ -307,7 +319,9 @@ class RetireModel(Restorable, Model, tag="model"):
 
         That leaves out any absorbed effects, which a result's ``predict`` adds.
         """
-        matrix = self.problem().exog if exog is None else numeric_matrix(exog, "exog")
+        matrix = (
+            self._dataset.matrix(None, False)[0] if exog is None else numeric_matrix(exog, "exog")
+        )
         return matrix @ np.asarray(params, dtype=float)
 
     def get_distribution(self, *args: object, **kwargs: object) -> NoReturn:
@@ -429,6 +443,7 @@ class RetireModel(Restorable, Model, tag="model"):
         """
         checks.keywords("fit_at_quantile", fit_options, FitOptions.__annotations__)
         level = checks.number("level", level, 0, 1)
+        self._dataset.require_local("fit_at_quantile")
         fitted = fit_levels(self._dataset, self.problem(), [], quantile=level, **fit_options)
         return self._wrap(fitted, level)[0]
 
@@ -437,7 +452,8 @@ class RetireModel(Restorable, Model, tag="model"):
         for k, fit in enumerate(fitted.fits):
             arguments = fit, fitted.estimate.covariances[k], fitted.method, fitted.use_t
             reported = fitted.solutions[k], fitted.corrections[k], quantile_level
-            results.append(wrap(RetireResults(self._at(fit.loss.tau), *arguments, *reported)))
+            result = RetireResults(self._at(fit.loss.tau), *arguments, *reported)
+            results.append(wrap(result.detached(fitted.design)))
         return results
 
     def _at(self, tau: float) -> "RetireModel":

@@ -57,6 +57,8 @@ def stopping(tol: Any, maxiter: Any, default_tol: float, default_maxiter: int) -
 def method(name: Any, data: Dataset) -> None:
     if checks.choice("method", name, unpenalized.METHODS) != "newton" and data.absorbed:
         raise ValueError(f"method={name!r} does not take absorbed effects. Use method='newton'.")
+    if name != "newton":
+        data.require_local(f"method={name!r}", "Use method='newton', or")
     if name == "sncd" and is_sparse(data.exog):
         raise ValueError("method='sncd' does not take a sparse design. Use method='newton'.")
 
@@ -86,6 +88,7 @@ def bias_correction(
 
 def penalty(where: str, given: Mapping[str, Any], data: Dataset) -> tuple[Penalty, Stopping]:
     checks.keywords(where, given, PENALTY_OPTIONS)
+    data.require_local(where)
     if data.absorbed:
         raise ValueError(
             f"{where} does not take absorbed effects ({checks.listing(data.absorbed.names)}). "
@@ -264,16 +267,21 @@ def _codes(labels: pd.Series) -> Indices:
     return pd.factorize(labels)[0].astype(np.intp)
 
 
-def groups(values: Any, data: Dataset, problem: Problem) -> tuple[Indices, ...]:
-    """Codes for one or two ways of clustering."""
+def groups(values: Any, data: Dataset, problem: Problem) -> tuple[Any, ...]:
+    """One or two ways of clustering."""
+    ways = data.source.clusters(values) if data.source else _cluster_codes(values, data, problem)
+    if len(ways) > 2:
+        raise ValueError(f"groups has {len(ways)} columns, but clustering is one- or two-way.")
+    return ways
+
+
+def _cluster_codes(values: Any, data: Dataset, problem: Problem) -> tuple[Indices, ...]:
     is_list_of_ways = isinstance(values, list | tuple) and 0 < len(values) < min(len(data.endog), 5)
     if is_list_of_ways and all(isinstance(way, str) or np.ndim(way) == 1 for way in values):
         frames = [_labels_in_use("groups", way, data, problem) for way in values]
     else:
         frames = [_labels_in_use("groups", values, data, problem)]
     ways = tuple(_codes(labels) for frame in frames for _, labels in frame.items())
-    if len(ways) > 2:
-        raise ValueError(f"groups has {len(ways)} columns, but clustering is one- or two-way.")
     if any(codes.max() == 0 for codes in ways):
         raise ValueError("groups has a single cluster, but at least two are needed.")
     return ways
@@ -289,6 +297,8 @@ def covariance(cov_type: Any, cov_kwds: Any, data: Dataset, problem: Problem) ->
             f"cov_type={kind!r} does not take absorbed effects. Use one of "
             f"{checks.listing(absorbed.COV_TYPES)}, or write the factors as dummies."
         )
+    if kind in ("HAC", "jackknife"):
+        data.require_local(f"cov_type={kind!r}", "Use 'HC3' or 'cluster', or")
     given = {} if cov_kwds is None else cov_kwds
     if not isinstance(given, Mapping):
         raise TypeError(f"cov_kwds must be a dict, not {type(given).__name__}.")

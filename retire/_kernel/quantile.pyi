@@ -1,3 +1,5 @@
 from retire._typing import Floats
 
-def quantile(values: Floats, level: float, weights: Floats | None = None) -> float: ...
+def quantile(
+    values: Floats, level: float, weights: Floats | None = None, n_rows: int | None = None
+) -> float: ...

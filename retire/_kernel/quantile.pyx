@@ -95,8 +95,7 @@ cdef double select_quantile(
     double* values, double* weights, Py_ssize_t n, double level
 ) noexcept nogil:
     """Return the quantile, reordering both arrays. `weights` average 1, or are NULL."""
-    cdef double start = (n - 1) * level
-    return window_sum(values, weights, n, n, start, start + 1)
+    return select_among(values, weights, n, n, level)
 
 
 cdef double select_ranked(double* values, Py_ssize_t n, double start) noexcept nogil:
@@ -104,11 +103,20 @@ cdef double select_ranked(double* values, Py_ssize_t n, double start) noexcept n
     return window_sum(values, NULL, n, n, start, start + 1)
 
 
-def quantile(values, double level, weights=None):
-    """Return the weighted quantile of a non-empty array."""
+cdef double select_among(
+    double* values, double* weights, Py_ssize_t n, double n_rows, double level
+) noexcept nogil:
+    """`select_quantile` for values that stand for `n_rows` rows, which the weights sum to."""
+    cdef double start = (n_rows - 1) * level
+    return window_sum(values, weights, n, n_rows, start, start + 1)
+
+
+def quantile(values, double level, weights=None, n_rows=None):
+    """Return the weighted quantile of a non-empty array, whose values may stand for more rows."""
     cdef double[::1] ordered = np.array(values, dtype=float)
     cdef double[::1] widths
     if weights is None:
         return select_quantile(&ordered[0], NULL, ordered.shape[0], level)
-    widths = weights / weights.mean()
-    return select_quantile(&ordered[0], &widths[0], ordered.shape[0], level)
+    n_rows = n_rows or len(weights)
+    widths = weights / (weights.sum() / n_rows)
+    return select_among(&ordered[0], &widths[0], ordered.shape[0], n_rows, level)

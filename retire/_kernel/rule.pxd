@@ -13,6 +13,7 @@ cdef struct Spread:
 cdef struct Source:
     const double* resid
     Py_ssize_t n
+    double n_rows  # that they stand for
     double tau
     bint is_folded
     double center
@@ -21,7 +22,7 @@ cdef struct Source:
 cdef class GammaRule:
     cdef readonly double floor
     cdef bint raised
-    cdef double tau, factor, tied_scale
+    cdef double tau, factor, tied_scale, n_rows, n_untied
     cdef Spread asymmetric, symmetric
     cdef Quantile upper
     cdef bint weighted, has_tie

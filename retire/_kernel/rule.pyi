@@ -2,6 +2,7 @@ from retire._typing import Floats, Indices
 
 class GammaRule:
     floor: float
+    knots: Floats
     def __init__(
         self,
         raised: bool,
@@ -11,6 +12,7 @@ class GammaRule:
         n: int,
         weights: Floats | None,
         untied: Indices | None,
-        tie_distance: Floats | None,
+        tie_distance: float,
+        counts: tuple[int, int] | None = None,
     ) -> None: ...
     def __call__(self, resid: Floats) -> float: ...

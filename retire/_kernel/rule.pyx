@@ -5,11 +5,9 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
 from retire._kernel cimport simd
-from retire._kernel.quantile cimport select_quantile, select_ranked
+from retire._kernel.quantile cimport select_among, select_ranked
 
 import numpy as np
-
-from retire._kernel.quantile import quantile
 
 cdef double NORMAL_MAD = 0.67449  # the standard normal's median absolute deviation
 cdef double UPPER_LEVEL = 0.99  # so that about 1% of the rows are clipped
@@ -41,28 +39,41 @@ cdef class GammaRule:
         The gamma below which the rule has collapsed.
     weights : (n,) array or None
         Positive sampling weights.
-    untied, tie_distance : (m,) arrays or None
-        Where one response value is a tie, the other rows and their distances from it.
+    untied : (m,) array or None
+        Where one response value is a tie, the other rows.
+    tie_distance : float
+        Their median distance from it.
+    counts : pair or None
+        If the weighted values stand for more rows: the number of those, and of the untied ones.
     """
 
     def __init__(
         self, bint raised, double tau, double factor, double floor, Py_ssize_t n,
-        weights, untied, tie_distance,
+        weights, untied, double tie_distance, counts=None,
     ):
         self.raised, self.tau, self.factor, self.floor = raised, tau, factor, floor
         self.values = np.empty(n)
         self.weighted = weights is not None
         self.has_tie = untied is not None
+        self.n_rows, self.n_untied = counts or (n, len(untied) if self.has_tie else 0)
         if self.weighted:
-            self.weights = weights / weights.mean()
+            self.weights = weights / (weights.sum() / self.n_rows)
             self.widths = np.empty(n)
         if self.has_tie:
             self.untied = untied
             if self.weighted:
-                self.untied_weights = weights[untied] / weights[untied].mean()
+                self.untied_weights = weights[untied] / (weights[untied].sum() / self.n_untied)
             self.gathered = np.empty(len(untied))
-            own = weights[untied] if self.weighted else None
-            self.tied_scale = quantile(tie_distance, 0.5, own) / NORMAL_MAD
+            self.tied_scale = tie_distance / NORMAL_MAD
+
+    @property
+    def knots(self):
+        """The residuals at which the last call found its quantiles, or 0 for those it skipped."""
+        signs = np.array([-1, 0, 1])
+        sided = self.asymmetric.center.value + signs * self.asymmetric.deviation.value
+        halves = self.symmetric.center.value + signs * self.symmetric.deviation.value
+        upper = self.upper.value * signs[::2]
+        return np.r_[sided / np.abs(self.tau - (sided < 0)), 2 * halves, 2 * upper]
 
     def __call__(self, const double[::1] resid):
         cdef double gamma
@@ -83,8 +94,9 @@ cdef class GammaRule:
                 fill(source, 0, source.n, &self.values[0])
                 if weights != NULL:
                     memcpy(&self.widths[0], weights, source.n * sizeof(double))
-                last.value = select_quantile(
-                    &self.values[0], NULL if weights == NULL else &self.widths[0], source.n, level
+                last.value = select_among(
+                    &self.values[0], NULL if weights == NULL else &self.widths[0], source.n,
+                    source.n_rows, level,
                 )
         last.reach = min(
             max(NARROWING * last.reach, MARGIN * fabs(last.value - before), FEWEST * scale / source.n),
@@ -127,20 +139,21 @@ cdef class GammaRule:
     cdef double mad(self, const double* resid, double tau, Spread* last) noexcept nogil:
         """mad(|tau - 1(r < 0)| r)."""
         cdef const double* weights = &self.weights[0] if self.weighted else NULL
-        cdef Source source = Source(resid, self.values.shape[0], tau, False, 0)
+        cdef Source source = Source(resid, self.values.shape[0], self.n_rows, tau, False, 0)
         cdef double scale = last.deviation.value
         source.center = self.quantile_of(source, weights, 0.5, &last.center, scale)
         source.is_folded = True
         return self.quantile_of(source, weights, 0.5, &last.deviation, scale) / NORMAL_MAD
 
     cdef double upper_residual(self, const double* resid) noexcept nogil:
-        cdef Source halves = Source(resid, self.values.shape[0], 0.5, True, 0)
+        cdef Source halves = Source(resid, self.values.shape[0], self.n_rows, 0.5, True, 0)
         cdef const double* weights = NULL
         cdef Py_ssize_t i
         if self.weighted:
             weights = &self.untied_weights[0] if self.has_tie else &self.weights[0]
         if self.has_tie:
             halves.resid, halves.n = &self.gathered[0], self.untied.shape[0]
+            halves.n_rows = self.n_untied
             for i in range(halves.n):
                 self.gathered[i] = resid[self.untied[i]]
         # The tail is sparse, so its windows are wide.

@@ -8,5 +8,11 @@ MAX_CLIPPED_SHARE: float
 MAX_OUTLIER_SHARE: float
 
 def assess_tail(
-    kind: int, tau: float, gamma: float, resid: Floats, weights: Floats
+    kind: int,
+    tau: float,
+    gamma: float,
+    resid: Floats,
+    weights: Floats,
+    squares: Floats | None = None,
+    counts: Floats | None = None,
 ) -> dict[str, Any]: ...

@@ -32,14 +32,25 @@ cdef int HALVINGS = 34  # to ten digits
 HARMLESS_BIAS, MAX_OUTLIER_SHARE = HARMLESS, MOST_OUTLIERS
 MAX_CLIPPED_SHARE, FEW_ROWS = MOST_CLIPPED, FEW
 
+# A row may stand for several: `square` is then the sum of their squared weights.
+cdef struct Row:
+    double resid
+    double weight
+    double square
+    double count
+
+cdef struct Size:
+    double value
+    double count  # of the rows of this size, and once sorted of those at least as large
+
 # The rows whose score depends on gamma, the outliers last.
 cdef struct Tail:
     Loss loss
     Py_ssize_t size
     Py_ssize_t n_genuine
-    double* resid
-    double* weights
+    Row* rows
     double* score
+    Size* sizes
     double rest  # the other rows' sum of squared scores
 
 cdef struct Shift:
@@ -57,31 +68,38 @@ cdef int descending(const void* first, const void* second) noexcept nogil:
     return (a < b) - (a > b)
 
 
-cdef Py_ssize_t lowest_gap(const double* sizes, Py_ssize_t last) noexcept nogil:
-    """The largest j <= last with a gap after the first j of the descending `sizes`, or 0."""
+cdef Py_ssize_t lowest_gap(const Size* sizes, Py_ssize_t last, double most) noexcept nogil:
+    """The largest j <= last with a gap after the first j sizes and up to `most` rows, or 0."""
     cdef Py_ssize_t j
+    cdef Size above
     for j in range(last, 0, -1):
-        if sizes[j - 1] > MIN_GAP * sizes[j] and sizes[j - 1] > exp(GAP_RARITY / j) * sizes[j]:
-            return j
+        above = sizes[j - 1]
+        if above.count <= most and above.value > MIN_GAP * sizes[j].value:
+            if above.value > exp(GAP_RARITY / above.count) * sizes[j].value:
+                return j
     return 0
 
 
 cdef Shift shift_at(Tail* tail, double gamma) noexcept nogil:
     cdef double lost = 0, pull = 0, squares = tail.rest, outlying = 0
-    cdef double term, loss, losses = 0, error
+    cdef double score, loss, losses = 0, error
+    cdef Row* row
     cdef Py_ssize_t i
-    fill_score(Loss(tail.loss.kind, tail.loss.tau, gamma), tail.size, tail.resid, tail.score)
     for i in range(tail.size):
-        term = tail.weights[i] * tail.score[i]
+        tail.score[i] = tail.rows[i].resid
+    fill_score(Loss(tail.loss.kind, tail.loss.tau, gamma), tail.size, tail.score, tail.score)
+    for i in range(tail.size):
+        row, score = tail.rows + i, tail.score[i]
         if i < tail.n_genuine:
-            loss = tail.weights[i] * side(tail.loss.tau, tail.resid[i]) * tail.resid[i] - term
-            lost += loss
-            losses += loss * loss
-            squares += term * term
+            loss = side(tail.loss.tau, row.resid) * row.resid - score
+            lost += row.weight * loss
+            losses += row.square * loss * loss
+            squares += row.square * score * score
         else:
-            pull += term
-            outlying += term * term
-    error = sqrt(squares + outlying)
+            pull += row.weight * score
+            outlying += row.square * score * score
+    outlying = max(outlying, 0.0)
+    error = sqrt(max(squares, 0.0) + outlying)
     if error == 0:
         return Shift(0, 0, 0)
     # Outliers on both sides cancel in the mean, but still shake the slopes.
@@ -114,92 +132,116 @@ cdef double raised_gamma(Tail* tail, double bias) noexcept nogil:
 
 
 cdef void gather(
-    Tail* tail, Py_ssize_t n, const double* resid, const double* weights, double bend
+    Tail* tail, Py_ssize_t n, const double* resid, const double* weights, const double* squares,
+    const double* counts, double bend,
 ) noexcept nogil:
     """Copy the rows beyond `bend`, for which `tail` has room, and sum up the others."""
-    cdef double size, term, rest = 0, tilt = tail.loss.tau - 0.5
+    cdef double size, square, term, rest = 0, tilt = tail.loss.tau - 0.5
     cdef Py_ssize_t i, count = 0
     for i in range(n):
-        size = fabs(resid[i])
+        size, square = fabs(resid[i]), squares[i] if squares else weights[i] * weights[i]
         if size > bend:
-            tail.resid[count], tail.weights[count] = resid[i], weights[i]
+            tail.rows[count] = Row(resid[i], weights[i], square, counts[i] if counts else 1)
             count += 1
         else:
-            term = weights[i] * (resid[i] / 2 + tilt * size)  # side * resid, without a branch
-            rest += term * term
+            term = resid[i] / 2 + tilt * size  # side * resid, without a branch
+            rest += square * term * term
     tail.size, tail.rest = count, rest
 
 
 cdef void set_outliers_apart(Tail* tail, double bound, double cut) noexcept nogil:
     cdef Py_ssize_t i, at = 0
     for i in range(tail.size):
-        if fabs(tail.resid[i]) <= bound:
-            tail.resid[i] = copysign(min(fabs(tail.resid[i]), cut), tail.resid[i])
-            tail.resid[at], tail.resid[i] = tail.resid[i], tail.resid[at]
-            tail.weights[at], tail.weights[i] = tail.weights[i], tail.weights[at]
+        if fabs(tail.rows[i].resid) <= bound:
+            tail.rows[i].resid = copysign(min(fabs(tail.rows[i].resid), cut), tail.rows[i].resid)
+            tail.rows[at], tail.rows[i] = tail.rows[i], tail.rows[at]
             at += 1
     tail.n_genuine = at
 
 
-cdef double find_outliers(Tail* tail, Py_ssize_t n, Clipping* found) noexcept nogil:
+cdef double find_outliers(Tail* tail, double n_rows, Clipping* found) noexcept nogil:
     """Fill in what the clipped rows' ranks tell. Return the size at which residuals are cut."""
-    cdef double* sizes = tail.score
-    cdef Py_ssize_t i, clipped = 0, gap
+    cdef Size* sizes = tail.sizes
+    cdef Py_ssize_t i, last = 0, gap
+    cdef double clipped = 0, rank
     for i in range(tail.size):
-        if fabs(tail.resid[i]) > tail.loss.gamma:
-            sizes[clipped] = fabs(tail.resid[i])
-            found.clipped_share += tail.weights[i]
-            clipped += 1
-    qsort(sizes, clipped, sizeof(double), descending)
-    sizes[clipped] = tail.loss.gamma
-    gap = found.n_outliers = lowest_gap(sizes, min(clipped, <Py_ssize_t>(MOST_OUTLIERS * n)))
+        if fabs(tail.rows[i].resid) > tail.loss.gamma:
+            sizes[last] = Size(fabs(tail.rows[i].resid), tail.rows[i].count)
+            found.clipped_share += tail.rows[i].weight
+            last += 1
+    qsort(sizes, last, sizeof(Size), descending)
+    for i in range(last):
+        clipped = sizes[i].count = clipped + sizes[i].count
+    sizes[last] = Size(tail.loss.gamma, INFINITY)
+    gap = lowest_gap(sizes, last, MOST_OUTLIERS * n_rows)
     if gap > 0:
-        found.bound = sqrt(sizes[gap - 1]) * sqrt(sizes[gap])
-    found.is_firm = clipped - gap >= ENOUGH_ROWS
-    if clipped - gap > max(MOST_CLIPPED * n, FEW):
-        found.wanted_gamma = sizes[gap + max(<Py_ssize_t>(MOST_CLIPPED * n / 4), 1)]
+        found.n_outliers = <Py_ssize_t>sizes[gap - 1].count
+        found.bound = sqrt(sizes[gap - 1].value) * sqrt(sizes[gap].value)
+    found.is_firm = clipped - found.n_outliers >= ENOUGH_ROWS
+    if clipped - found.n_outliers > max(MOST_CLIPPED * n_rows, FEW):
+        i, rank = gap, found.n_outliers + max(<Py_ssize_t>(MOST_CLIPPED * n_rows / 4), 1)
+        while sizes[i].count <= rank:
+            i += 1
+        found.wanted_gamma = sizes[i].value
     # One row alone cannot show that a tail is genuine.
-    return sizes[min(max(gap, 1), clipped)]
+    return sizes[min(max(gap, 1), last)].value
 
 
 cdef int assess(
     Loss loss, Py_ssize_t n, const double* resid, const double* weights, Clipping* found
 ) except -1 nogil:
     """Judge the fit that left these residuals."""
+    return assess_rows(loss, n, resid, weights, NULL, NULL, found)
+
+
+cdef int assess_rows(
+    Loss loss, Py_ssize_t n, const double* resid, const double* weights, const double* squares,
+    const double* counts, Clipping* found,
+) except -1 nogil:
     cdef double bend = loss.gamma if loss.kind == HUBER else -1, cut
-    cdef Tail tail = Tail(loss, 0, 0, NULL, NULL, NULL, 0)
+    cdef Tail tail = Tail(loss, n, 0, NULL, NULL, NULL, 0)
     cdef Shift shift
     found[0] = Clipping(0, 0, 0, INFINITY, loss.gamma, 0, False)
-    tail.size = n
     if loss.kind == HUBER:
         tail.size -= <Py_ssize_t>simd.count_below(n, resid, nextafter(bend, INFINITY))
         tail.size += <Py_ssize_t>simd.count_below(n, resid, -bend)
     if tail.size == 0:
         return 0
-    tail.resid = <double*>malloc((3 * tail.size + 1) * sizeof(double))
-    if tail.resid == NULL:
+    tail.rows = <Row*>malloc((tail.size + 1) * (sizeof(Row) + sizeof(Size)))
+    if tail.rows == NULL:
         with gil:
             raise MemoryError()
-    tail.weights, tail.score = tail.resid + tail.size, tail.resid + 2 * tail.size
-    gather(&tail, n, resid, weights, bend)
-    cut = find_outliers(&tail, n, found)
+    tail.sizes = <Size*>(tail.rows + tail.size)
+    tail.score = <double*>tail.sizes  # which are done with before any score is needed
+    gather(&tail, n, resid, weights, squares, counts, bend)
+    cut = find_outliers(&tail, simd.total(n, counts) if counts else n, found)
     set_outliers_apart(&tail, found.bound, cut)
     shift = shift_at(&tail, loss.gamma)
     found.bias, found.drag = fabs(shift.bias), shift.drag
     found.is_firm |= shift.breadth >= ENOUGH_BREADTH
     if found.is_firm and found.bias > max(HARMLESS, CLEAR_GAIN * found.drag):
         found.wanted_gamma = max(found.wanted_gamma, raised_gamma(&tail, shift.bias))
-    free(tail.resid)
+    free(tail.rows)
     return 0
 
 
 def assess_tail(
-    int kind, double tau, double gamma, const double[::1] resid, const double[::1] weights
+    int kind, double tau, double gamma, const double[::1] resid, const double[::1] weights,
+    const double[::1] squares=None, const double[::1] counts=None,
 ):
-    """Return the fields of a `Clipping`."""
+    """Return the fields of a `Clipping`. Give both `squares` and `counts`, or neither."""
     cdef Clipping found
+    cdef const double* each_square = NULL
+    cdef const double* each_count = NULL
     if weights.shape[0] != resid.shape[0]:
         raise ValueError("weights needs one value per residual")
+    if counts is not None:
+        if not len(squares) == len(counts) == len(resid):
+            raise ValueError("squares and counts need one value per residual")
+        each_square, each_count = &squares[0], &counts[0]
     with nogil:
-        assess(Loss(kind, tau, gamma), resid.shape[0], &resid[0], &weights[0], &found)
+        assess_rows(
+            Loss(kind, tau, gamma), resid.shape[0], &resid[0], &weights[0], each_square,
+            each_count, &found,
+        )
     return found

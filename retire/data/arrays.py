@@ -48,7 +48,7 @@ def from_arrays(endog: Any, exog: Any, weights: Any, missing: str, absorb: Any) 
     response = _vector(rows.align(endog, "endog") if all(is_indexed) else endog, "endog")
     if named:
         check_unique(exog.columns, "exog")
-    names = list(exog.columns) if named else _default_names(matrix)
+    names = list(exog.columns) if named else default_names(matrix.shape[1], constant_column(matrix))
     endog_name = getattr(endog, "name", None)
     endog_name = "y" if endog_name is None else endog_name
     weights = read_weights(weights, rows)
@@ -70,9 +70,8 @@ def read_weights(weights: Any, rows: Rows) -> Floats | None:
     return None if weights is None else _vector(rows.align(weights, "weights"), "weights")
 
 
-def _default_names(exog: Table) -> list[Hashable]:
-    constant = constant_column(exog)
-    names: list[Hashable] = [f"x{j}" for j in range(1, exog.shape[1] + (constant < 0))]
+def default_names(p: int, constant: int) -> list[Hashable]:
+    names: list[Hashable] = [f"x{j}" for j in range(1, p + (constant < 0))]
     if constant >= 0:
         names.insert(constant, "const")
     return names
@@ -84,14 +83,19 @@ def finalize(data: Dataset, missing: str) -> Dataset:
         raise ValueError("The model has no columns. Add a regressor or a constant.")
     if not (is_sparse(data.exog) or (data.exog.flags.forc and data.exog.flags.aligned)):
         data = replace(data, exog=np.array(data.exog, order="C"))
+    data = check_values(data, missing)
+    if len(data.endog) == 0:
+        raise ValueError("The data has no rows to fit.")
+    if data.weights is not None:
+        check_weights(data.weights, data.rows.labels_at(np.arange(len(data.weights))))
+    return data
+
+
+def check_values(data: Dataset, missing: str) -> Dataset:
     if not all(_is_tame(values) for values in (data.endog, data.exog, data.weights)):
         data = _handle_missing(data, missing)
         _refuse_huge(data)
-    if len(data.endog) == 0:
-        raise ValueError("The data has no rows to fit.")
     _refuse_tiny(data)
-    if data.weights is not None:
-        check_weights(data.weights, data.rows.labels_at(np.arange(len(data.weights))))
     return data
 
 
@@ -126,10 +130,14 @@ def with_effects(
     return replace(data, absorbed=absorbed)
 
 
-def check_weights(weights: Floats, labels: Any) -> None:
+def refuse_negative(weights: Floats, labels: Any) -> None:
     if (weights < 0).any():
         where = checks.rows(labels[weights < 0])
         raise ValueError(f"weights must not be negative, but are in {where}. Fix or drop them.")
+
+
+def check_weights(weights: Floats, labels: Any) -> None:
+    refuse_negative(weights, labels)
     if not weights.any():
         raise ValueError("weights are all zero, which leaves no rows to fit.")
 

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,14 @@ from retire import checks
 from retire._typing import Floats, Indices, Mask
 from retire.data.absorbed import Absorbed
 from retire.data.encoding import ArrayEncoder, Encoder, SubsetEncoder
+from retire.data.partitions.graph import is_dask
+from retire.data.partitions.rows import PartitionedRows, lazy_predictions
 from retire.data.rows import Rows, take
 from retire.design.absorbed import absorbed_columns
 from retire.design.basis import redundant_columns
 from retire.design.levels import counted_levels, rank
 from retire.design.matrices import Table, find, is_sparse, stored, with_columns
+from retire.design.partitioned.problem import PartitionedProblem
 from retire.design.problem import Problem
 from retire.design.span import constant_column, spanning_weights
 from retire.losses import Loss
@@ -30,7 +33,8 @@ class Dataset:
     """Finite float64 arrays, their names, and where they came from. It never changes.
 
     `collinear` names the columns dropped as redundant. `known_constant` holds `constant` and
-    `k_constant` where they cannot be found from the rows.
+    `k_constant` where they cannot be found from the rows. With a `source`, the rows stay there, and
+    the arrays are empty.
     """
 
     endog: Floats
@@ -45,10 +49,15 @@ class Dataset:
     hasconst: bool | None = None
     known_constant: tuple[int, int] | None = None
     absorbed: Absorbed | None = None
+    source: PartitionedRows | None = None
 
     @property
     def has_rows(self) -> bool:
         return len(self.endog) > 0
+
+    @property
+    def has_data(self) -> bool:
+        return self.has_rows or self.source is not None
 
     @property
     def is_weighted(self) -> bool:
@@ -66,6 +75,8 @@ class Dataset:
 
     @property
     def nobs(self) -> int:
+        if self.source:
+            return self.source.survey.n
         return len(self.endog if self.rows_in_use is None else self.rows_in_use)
 
     @cached_property
@@ -75,6 +86,8 @@ class Dataset:
             return self.known_constant[0]
         if self.hasconst is False or self.absorbed:
             return -1
+        if self.source:
+            return self.source.survey.constant
         return constant_column(self.exog, self.rows_in_use)
 
     @cached_property
@@ -82,7 +95,11 @@ class Dataset:
         """Without a constant column, the weights with which the columns sum to one."""
         if self.constant >= 0 or self.hasconst is False or self.absorbed:
             return None
-        return spanning_weights(self.exog, self.rows_in_use)
+        return (
+            self.source.survey.span
+            if self.source
+            else spanning_weights(self.exog, self.rows_in_use)
+        )
 
     @property
     def k_constant(self) -> int:
@@ -100,6 +117,11 @@ class Dataset:
         return len(self.names) + (counted_levels(self.absorbed.sizes) if self.absorbed else 0)
 
     def problem(self, loss: Loss, gamma: float | str) -> Problem:
+        if source := self.source:
+            rows, n_slopes = source.survey.sample, len(self.names) - self.k_constant
+            sample = rows[:, :-1].copy(), rows[:, -1].copy(), source.survey.sample_weights, None
+            whole = {"source": source, "survey": source.survey, "whole_profile": source.profile}
+            return PartitionedProblem(*sample, self.constant, n_slopes, loss, gamma, **whole)  # type: ignore[arg-type]
         self.require_rows()
         weights = None if self.weights is None else take(self.weights, self.rows_in_use)
         if weights is not None:
@@ -120,8 +142,18 @@ class Dataset:
         )
 
     def require_rows(self) -> None:
-        if not self.has_rows:
-            raise ValueError("This needs the data, which remove_data() has removed. Fit again.")
+        if not self.has_data:
+            raise ValueError(
+                "This needs the data, which remove_data() has removed, or which stayed on Dask "
+                "when the result was saved. Fit again."
+            )
+
+    def require_local(self, feature: str, remedy: str = "Use") -> None:
+        if self.source:
+            raise ValueError(
+                f"{feature} needs the rows in memory, and so does not take Dask data. {remedy} "
+                "a pandas frame, such as data.sample(frac=0.01).compute()."
+            )
 
     def digest(self) -> bytes:
         """Of a few rows of `exog`, which may be the caller's own array, to notice edits by."""
@@ -132,8 +164,11 @@ class Dataset:
 
     def matrix(self, exog: Any, transform: bool) -> tuple[Table, pd.Index | None]:
         """The design matrix and index of new data, or for None this data's own."""
+        if is_dask(exog):
+            raise TypeError("Only predict takes Dask data. Pass a few rows, such as data.head().")
         if exog is None:
             self.require_rows()
+            self.require_local("Predicting every row at once", "Pass exog, as")
             return self.exog, self.labels
         is_raw = transform or self.encoder.formula_encoder is None
         matrix, index = (self.encoder if is_raw else ArrayEncoder(self.names, True)).matrix(exog)
@@ -167,6 +202,16 @@ class Dataset:
         """The same with labels, or in new data."""
         if absorb is not None and (exog is None or not self.absorbed):
             raise ValueError("absorb labels the rows of exog, for a model with absorbed effects.")
+        width = None if params.ndim == 1 else params.shape[1]
+        if exog is None and self.source:
+            return self.source.lazy(lambda piece: piece.exog @ params, width, columns)
+        if is_dask(exog):
+            if absorb is not None:
+                raise ValueError("With Dask data, the absorbed factors must be columns of exog.")
+            each = partial(
+                self.without_data().predict, params, transform=transform, effects=effects
+            )
+            return lazy_predictions(each, exog, width, columns)
         matrix, index = self.matrix(exog, transform)
         if exog is None:
             values = self.fitted(params, effects)
@@ -196,6 +241,8 @@ class Dataset:
 
     def labels_at(self, sampled: Indices) -> pd.Index | Indices:
         """The labels, or positions in the user's arrays, of these among the rows in use."""
+        if self.source:
+            return self.source.labels_at(sampled)
         return self.rows.labels_at(
             sampled if self.rows_in_use is None else self.rows_in_use[sampled]
         )
@@ -223,6 +270,7 @@ class Dataset:
             names=names,
             encoder=SubsetEncoder.of(self.encoder, columns, own),
             known_constant=None,
+            source=self.source and self.source.with_columns(columns),
         )
 
     def without_collinear(self, loss: Loss) -> "Dataset":
@@ -246,4 +294,5 @@ class Dataset:
             encoder=self.encoder.without_data(),
             known_constant=(self.constant, self.k_constant),
             absorbed=self.absorbed and self.absorbed.without_data(),
+            source=None,
         )

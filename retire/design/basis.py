@@ -1,6 +1,7 @@
 """A well-conditioned form of a full-rank design, for unpenalised fits and their inference."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -12,6 +13,7 @@ from retire._kernel.gram import weighted_gram
 from retire._typing import Floats
 from retire.design import matrices
 from retire.design.interface import Basis
+from retire.design.partitioned.problem import PartitionedProblem
 from retire.design.problem import Problem, row_blocks
 from retire.design.rank import dependencies
 from retire.design.roots import check_square, column_triangle, inverse_root
@@ -34,43 +36,57 @@ def plain_basis(problem: Problem, max_inflation: float = _MAX_INFLATION) -> Basi
     if problem.rows is not None:
         return None
     gram = matrices.gram(problem.exog, problem.shares)
+    value = problem.constant_value if problem.constant >= 0 else 1.0
+    return basis_of_gram(gram, problem.constant, value, max_inflation)
+
+
+def basis_of_gram(
+    gram: Floats, constant: int, constant_value: float, max_inflation: float = _MAX_INFLATION
+) -> Basis | None:
     rms = np.sqrt(gram.diagonal())
     if not rms.all():
         return None
     root = inverse_root(gram / rms / rms[:, None], max_inflation)
     if root is None:
         return None
-    loadings = np.eye(problem.p)
-    if problem.constant >= 0:
-        loadings[problem.constant] = -gram[problem.constant] / problem.constant_value**2
-        loadings[problem.constant, problem.constant] = 1
+    loadings = np.eye(len(gram))
+    if constant >= 0:
+        loadings[constant] = -gram[constant] / constant_value**2
+        loadings[constant, constant] = 1
     loadings /= np.sqrt((loadings * (gram @ loadings)).sum(axis=0))
-    return Basis(np.eye(problem.p), gram, root / rms[:, None], loadings)
+    return Basis(np.eye(len(gram)), gram, root / rms[:, None], loadings)
 
 
-def independent_triangle(problem: Problem, columns: Columns) -> Floats:
-    """R of the standardised columns' QR decomposition, unless they are collinear."""
-    triangle = column_triangle(columns, problem.shares)
+def check_independent(triangle: Floats, columns: Columns, problem: Problem) -> Floats:
+    """Return this R of the standardised columns' QR decomposition, unless they are collinear."""
     groups = list(islice(dependencies(triangle, columns, problem.constant, problem.p), MAX_GROUPS))
     if groups:
         raise CollinearColumns(groups)
     return triangle
 
 
+def whitened_basis(triangle: Floats, columns: Columns) -> tuple[Basis, Floats]:
+    """The standardised columns times the triangle's inverse, and that inverse."""
+    identity = np.eye(columns.p)
+    inverse = linalg.solve_triangular(triangle, identity)
+    return Basis(columns.original_units(inverse.T).T, identity, identity, triangle), inverse
+
+
 def orthonormal_basis(problem: Problem) -> tuple[Basis, DenseColumns]:
     """One orthonormalised copy of the columns, which also finds collinear ones."""
     columns = problem.densely_standardized()
-    matrix, triangle = columns.array.T, independent_triangle(problem, columns)
-    inverse = linalg.solve_triangular(triangle, np.eye(problem.p))
+    triangle = check_independent(column_triangle(columns, problem.shares), columns, problem)
+    (basis, inverse), matrix = whitened_basis(triangle, columns), columns.array.T
     for block in row_blocks(problem.n, problem.p):
         matrix[block] = matrix[block] @ inverse
-    transform = columns.original_units(inverse.T).T
-    gram = weighted_gram(matrix, problem.shares)
-    return Basis(transform, gram, np.eye(problem.p), loadings=triangle), columns
+    return replace(basis, gram=weighted_gram(matrix, problem.shares)), columns
 
 
 def redundant_columns(problem: Problem) -> list[int]:
     """The columns that earlier ones span, for a reason other than a lack of rows."""
+    if isinstance(problem, PartitionedProblem):
+        described, root = problem.survey.standardized(problem.constant)
+        return sorted(g[-1] for g in dependencies(root, described, problem.constant, problem.n))
     if matrices.is_sparse(problem.exog):
         check_square(problem.p, "Leave out collinear='drop': penalised fits do not need it.")
     if problem.n > problem.p and plain_basis(problem):

@@ -12,9 +12,10 @@ from scipy import sparse
 from retire._kernel import passes
 from retire._kernel.linesearch import step_length
 from retire._kernel.rule import GammaRule
-from retire._typing import Floats, Indices
+from retire._typing import Floats, Indices, Mask
 from retire.design import matrices
 from retire.design.basis import orthonormal_basis, plain_basis
+from retire.design.coefficients import BasisDesign, Rounding
 from retire.design.interface import Basis
 from retire.design.normal import GramEquations, Hessian
 from retire.design.problem import Problem, row_blocks
@@ -22,6 +23,7 @@ from retire.gamma import Clipping
 from retire.losses import Loss
 
 _LARGE = 500_000  # entries, from which a matrix is read from memory and not from cache
+_MANY_ROWS, _SAMPLED, _SAMPLE_PER_COLUMN = 50_000, 20, 100  # for a start from a sample
 _FEW = 1 / 16  # of the rows: up to this, picking them out beats reading them all
 
 
@@ -52,7 +54,18 @@ class DenseRows:
             result[block] = np.einsum("ij,ij->i", rows @ matrix, rows)
         return result
 
-    def cluster_products(self, scores: Sequence[Floats], codes: Indices) -> Floats:
+    def grams(self, weights: Sequence[Floats]) -> list[Floats]:
+        return list(map(self.gram, weights))
+
+    def cluster_products(
+        self, scores: Sequence[Floats], groups: Sequence[Indices]
+    ) -> list[tuple[Floats, int]]:
+        ways = list(groups)
+        if ways[1:]:
+            ways.append(np.unique(ways[0] * (ways[1].max() + 1) + ways[1], return_inverse=True)[1])
+        return [(self._products(scores, codes), int(codes.max()) + 1) for codes in ways]
+
+    def _products(self, scores: Sequence[Floats], codes: Indices) -> Floats:
         each = [self._group_sums(score, codes) for score in scores]
         sums = np.hstack(each) if each[1:] else each[0]
         return sums.T @ sums
@@ -64,6 +77,12 @@ class DenseRows:
 
     def rows(self, chosen: slice | Indices) -> Floats:
         return matrices.dense(self._matrix[chosen])
+
+    def weighted_rows(self, chosen: Indices) -> Floats:
+        return self.rows(chosen) * np.sqrt(self.shares[chosen, None])
+
+    def where(self, marks: Mask) -> Indices:
+        return np.flatnonzero(marks)
 
     def high_leverage(self, bound: float) -> Indices:
         # A row's length bounds its leverage, which rules out nearly all rows in one pass.
@@ -77,7 +96,7 @@ class DenseRows:
         return function(values, *more)
 
 
-class LocalDesign(DenseRows):
+class LocalDesign(DenseRows, Rounding):
     """What all designs share whose rows are in memory."""
 
     def __init__(self, problem: Problem, matrix: Floats, basis: Basis) -> None:
@@ -85,16 +104,28 @@ class LocalDesign(DenseRows):
         self._problem, self.response = problem, problem.response
         self.df_resid, self.resolution = problem.df_resid, problem.resolution
 
-    def _rounded(self, params: Floats, rounding: float) -> Floats:
-        if rounding:
-            params[np.abs(params) * matrices.largest(self._problem.exog) <= rounding] = 0
-        return params
+    def _largest(self) -> Floats:
+        return matrices.largest(self._problem.exog)
 
     def fitted(self, coef: Floats) -> Floats:
         return self._matrix @ coef
 
     def try_step(self, step: Floats, loss: Loss, gamma: float, resid: Floats) -> Floats:
         return self.fitted(step)
+
+    def correlate(self, values: Floats) -> Floats:
+        return values @ self._matrix
+
+    def scores(self, loss: Loss, gamma: float, resid: Floats) -> tuple[Floats, float]:
+        score = loss.score(resid, gamma)
+        weighted = score * self.shares
+        return self.correlate(weighted), math.sqrt(weighted.dot(score))
+
+    def spread(self, resid: Floats) -> float:
+        return math.sqrt((resid * self.shares).dot(resid))
+
+    def sample(self) -> tuple[Floats, Floats, Floats | None] | None:
+        return None
 
     def dot(self, first: Floats, second: Floats) -> float:
         return float(first.dot(second))  # `@` costs more per call, which small fits feel
@@ -109,8 +140,8 @@ class LocalDesign(DenseRows):
         return Clipping.of(loss, gamma, resid, self.shares)
 
 
-class MatrixDesign(LocalDesign):
-    """A design whose basis is one matrix, dense or sparse."""
+class MatrixDesign(LocalDesign, BasisDesign):
+    """A design whose basis is one matrix in memory, dense or sparse."""
 
     def __init__(self, problem: Problem, matrix: matrices.Table, basis: Basis) -> None:
         super().__init__(problem, matrix, basis)
@@ -126,15 +157,6 @@ class MatrixDesign(LocalDesign):
         self.basis = replace(self.basis, gram=self.gram(shares))
         self.shares, self._hessian = shares, None
 
-    def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
-        problem, params = self._problem, self.basis.transform @ coef
-        if problem.constant >= 0:
-            params[problem.constant] += problem.offset / problem.constant_value
-        return self._rounded(params, rounding)
-
-    def effects(self, coef: Floats) -> None:
-        return None
-
     def coef(self, params: Floats) -> Floats:
         """A projection, since the basis's `transform` may be nearly singular."""
         return self.project(self.response - self._problem.resid(params))
@@ -143,21 +165,8 @@ class MatrixDesign(LocalDesign):
         whitener = self.basis.whitener
         return whitener @ (self.correlate(values * self.shares) @ whitener)
 
-    def correlate(self, values: Floats) -> Floats:
-        return values @ self._matrix
-
     def normal_equations(self, usual_curvature: float) -> GramEquations:
         return GramEquations(self, usual_curvature)
-
-    def magnitude(self, coef: Floats) -> float:
-        return float(np.abs(coef).dot(self._column_rms))
-
-    def pull_norm(self, pull: Floats) -> float:
-        whitened = pull.dot(self.basis.whitener)
-        return math.sqrt(whitened.dot(whitened))
-
-    def violation(self, pull: Floats) -> float:
-        return float(np.abs(pull @ self.basis.loadings).max())
 
 
 class DenseDesign(MatrixDesign):
@@ -175,6 +184,14 @@ class DenseDesign(MatrixDesign):
         super().__init__(problem, matrix, basis)
         self._is_large = matrix.size >= _LARGE
         self._foreseen: tuple[Floats, Floats] | None = None  # values, and their correlation
+
+    def sample(self) -> tuple[Floats, Floats, Floats | None] | None:
+        size = max(self.n // _SAMPLED, _SAMPLE_PER_COLUMN * self.width)
+        if self.n < max(_MANY_ROWS, 8 * size):
+            return None
+        chosen = np.sort(np.random.default_rng(0).integers(self.n, size=size))
+        weights = None if self._problem.weights is None else self.shares[chosen]
+        return self._matrix[chosen], self.response[chosen], weights
 
     def fitted(self, coef: Floats) -> Floats:
         return passes.multiply(self._matrix, coef) if self._is_large else self._matrix @ coef

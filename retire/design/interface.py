@@ -37,6 +37,14 @@ class Rule(Protocol):
     def __call__(self, resid: Vector) -> float: ...
 
 
+class CostlyRule:
+    """A rule whose exact value may cost passes over the rows."""
+
+    def estimate(self, resid: Vector) -> float:
+        """Near enough for a guess, and free."""
+        raise NotImplementedError
+
+
 class NormalEquations(Protocol):
     """Solves Z' diag(shares * curvature) Z step = pull, for one curvature after another."""
 
@@ -53,11 +61,11 @@ class RowSums(Protocol):
     shares: Vector
     n: int
 
-    def gram(self, weights: Vector) -> Floats:
-        """Z' diag(weights) Z"""
+    def grams(self, weights: Sequence[Vector]) -> list[Floats]:
+        """Z' diag(w) Z for each w."""
 
     def hessian(self, curvature: Vector, usual: float, slack: float = 0.0) -> Floats:
-        """The `gram` of shares * curvature, most of which is `usual` or as in the last call.
+        """The Gram matrix at shares * curvature, most of which is `usual` or as in the last call.
 
         It may keep `curvature`, and change each value by the share `slack`.
         """
@@ -65,11 +73,19 @@ class RowSums(Protocol):
     def quadratic(self, matrix: Floats) -> Vector:
         """z' matrix z for each row z."""
 
-    def cluster_products(self, scores: Sequence[Vector], codes: Indices) -> Floats:
-        """S' S, where S has a row per code, and the sums of each score times z side by side."""
+    def cluster_products(
+        self, scores: Sequence[Vector], groups: Sequence[Any]
+    ) -> list[tuple[Floats, int]]:
+        """S' S and the rows of S, which has each cluster's sums of each score times z side by side.
 
-    def rows(self, chosen: slice | Indices) -> Floats:
-        """Some rows of Z, dense."""
+        With two ways of clustering, those of their cells come third.
+        """
+
+    def weighted_rows(self, chosen: Indices) -> Floats:
+        """A few rows of Z, each times the root of its share."""
+
+    def where(self, marks: Vector) -> Indices:
+        """The positions that are true."""
 
     def high_leverage(self, bound: float) -> Indices:
         """A few positions, among them all whose least-squares leverage exceeds `bound`."""
@@ -103,8 +119,14 @@ class Design(RowSums, Protocol):
     def try_step(self, step: Floats, loss: Loss, gamma: float, resid: Vector) -> Vector:
         """The same for a step. Its pass may also prepare what will be asked at the step's end."""
 
-    def correlate(self, values: Vector) -> Floats:
-        """values @ Z"""
+    def scores(self, loss: Loss, gamma: float, resid: Vector) -> tuple[Floats, float]:
+        """The mean of L'(resid) z, and the root mean square of L'(resid)."""
+
+    def spread(self, resid: Vector) -> float:
+        """Their root mean square."""
+
+    def sample(self) -> tuple[Floats, Floats, Floats | None] | None:
+        """Some rows of Z with their response and weights, if a fit to those is a useful start."""
 
     def normal_equations(self, usual_curvature: float) -> NormalEquations: ...
 
@@ -126,3 +148,19 @@ class Design(RowSums, Protocol):
         """A first gamma, and the rule that moves it (None for a fixed gamma)."""
 
     def clipping(self, loss: Loss, gamma: float, resid: Vector) -> Clipping: ...
+
+
+class LocalRows(Design, Protocol):
+    """A design whose vectors are arrays, as BFGS, HAC, the jackknife and the bootstrap need."""
+
+    def rows(self, chosen: slice | Indices) -> Floats:
+        """Some rows of Z, dense."""
+
+    def correlate(self, values: Floats) -> Floats:
+        """values @ Z"""
+
+
+def local(design: Any) -> LocalRows:
+    """For the features that are refused before they could meet another kind of design."""
+    assert hasattr(design, "rows")
+    return design

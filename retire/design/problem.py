@@ -113,6 +113,17 @@ class Problem:
         assert effects is not None
         return self.levels.add_to(resid, -effects)
 
+    def rows_beyond(self, params: Floats, effects: Floats | None, bound: float) -> Indices:
+        return np.flatnonzero(np.abs(self.resid(params, effects)) > bound)
+
+    def beyond(
+        self, params: Floats, effects: Floats | None, bound: float
+    ) -> tuple[int, float, float]:
+        """The number, share and middle size of the residuals that are larger than `bound`."""
+        sizes = np.abs(self.resid(params, effects))
+        count = int((sizes > bound).sum())
+        return count, self.mean(sizes > bound), float(np.sort(sizes)[-max(count // 2, 1)])
+
     def at_level(self, tau: float) -> "Problem":
         return self if tau == self.loss.tau else replace(self, loss=Loss(self.loss.name, tau))
 

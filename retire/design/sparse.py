@@ -10,12 +10,12 @@ from retire import limits
 from retire._kernel.gram import sparse_quadratic
 from retire._typing import Floats, Indices
 from retire.design import matrices
-from retire.design.basis import independent_triangle, plain_basis
+from retire.design.basis import check_independent, plain_basis
 from retire.design.dense import MatrixDesign
 from retire.design.interface import Basis
 from retire.design.matrices import Table
 from retire.design.problem import Problem
-from retire.design.roots import check_square
+from retire.design.roots import check_square, column_triangle
 
 # A better basis is costlier here than for dense columns, so errors may keep as few as nine digits.
 _MAX_INFLATION = 1e7
@@ -37,7 +37,7 @@ class SparseDesign(MatrixDesign):
         rows = self._matrix
         return sparse_quadratic(rows.indptr, rows.indices, rows.data, np.ascontiguousarray(matrix))
 
-    def cluster_products(self, scores: Sequence[Floats], codes: Indices) -> Floats:
+    def _products(self, scores: Sequence[Floats], codes: Indices) -> Floats:
         starts = np.arange(self.n + 1)
         each = [sparse.csc_array((score, codes, starts)).tocsr() @ self._matrix for score in scores]
         sums = matrices.canonical(sparse.hstack(each))
@@ -51,7 +51,7 @@ class SparseDesign(MatrixDesign):
 def _mended(problem: Problem, matrix: Table) -> tuple[Table, Basis]:
     """Each column that the constant and earlier ones nearly span gives way to what they leave."""
     columns, every = problem.standardized(), np.arange(problem.p)
-    triangle = independent_triangle(problem, columns)
+    triangle = check_independent(column_triangle(columns, problem.shares), columns, problem)
     pivots = np.abs(triangle.diagonal()) * columns.scale / np.hypot(columns.scale, columns.center)
     is_weak = pivots < _WEAK_PIVOT
     subject = f"A dense form of the {is_weak.sum():,} nearly collinear columns"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from retire._typing import Floats, Indices
-from retire.design.choice import design_for
+from retire.design.choice import local_design_for
 from retire.design.dense import DenseDesign
 from retire.design.matrices import is_sparse
 from retire.design.problem import Problem
@@ -71,7 +71,7 @@ def _refit_by_newton(
     """For what the kernel cannot do: other designs, a plan of several parts, a quantile level."""
     problem, stopping = replace(problem, gamma=fit.gamma), Stopping(_TOL, METHODS["newton"])
     draws = np.zeros((len(seeds), problem.p))
-    for part, sample, design in half_panel.samples(problem, design_for(problem), plan):
+    for part, sample, design in half_panel.samples(problem, local_design_for(problem), plan):
         start = solve(sample, design, "newton", stopping, design.coef(fit.params)).coef
         for k, seed in enumerate(run.while_wanted(seeds)):
             drawn = multipliers.draw(problem.n, np.random.default_rng(seed))

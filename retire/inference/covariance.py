@@ -175,7 +175,7 @@ def understated_terms(design: Design, fit: Fit, errors: Floats) -> list[int]:
             loadings, meat = design.basis.transform, moves.T @ moves
         else:
             score, bread = jackknife.left_out(design, fit)
-            loadings, meat = design.basis.transform @ bread, design.gram(score * score)
+            loadings, meat = design.basis.transform @ bread, design.grams([score * score])[0]
     except sandwich.SingularHessian:
         return list(range(len(errors)))
     variances = np.einsum("ij,ij->i", loadings @ meat, loadings)

@@ -9,7 +9,7 @@ import numpy as np
 
 from retire import limits
 from retire._typing import Floats, Indices, Mask
-from retire.design.interface import Design, Vector
+from retire.design.interface import Design, Vector, local
 from retire.design.problem import row_blocks
 from retire.inference.sandwich import SINGULAR, one_minus_leverage, parts
 from retire.solvers.unpenalized import Fit
@@ -38,7 +38,7 @@ def row_influences(design: Design, fit: Fit) -> Floats:
     score, bread = left_out(design, fit)
     moves = _empty_influences(design.n, len(bread))
     for block in row_blocks(design.n, len(bread)):
-        moves[block] = design.rows(block) @ bread * score[block, None]
+        moves[block] = local(design).rows(block) @ bread * score[block, None]
     return moves
 
 
@@ -57,7 +57,7 @@ def cluster_influences(design: Design, fit: Fit, codes: Indices) -> tuple[Floats
     influences = _empty_influences(int(codes.max()) + 1, len(root))
     undefined = np.zeros(len(root), dtype=bool)
     for clusters, rows in _by_size(codes, len(root)):
-        whitened = (design.rows(rows.ravel()) @ root).reshape(*rows.shape, -1)
+        whitened = (local(design).rows(rows.ravel()) @ root).reshape(*rows.shape, -1)
         # In these coordinates the whole sample's Hessian is the identity.
         pull = np.einsum("gi,gij->gj", score[rows], whitened)
         whitened *= np.sqrt(weights[rows])[..., None]

@@ -14,7 +14,7 @@ _ROUNDING = 1e-10
 
 def lone_rows(design: Design) -> tuple[Indices, Indices]:
     """The coefficients that rest on one row, and those rows."""
-    basis, shares = design.basis, design.shares
+    basis = design.basis
     candidates = design.high_leverage(_HIGH)
     from_effects = np.zeros(len(candidates))
     if isinstance(design, AbsorbedDesign):
@@ -22,7 +22,7 @@ def lone_rows(design: Design) -> tuple[Indices, Indices]:
     terms = rows = np.empty(0, dtype=np.intp)
     for block in row_blocks(len(candidates), len(basis.gram)):
         chosen = candidates[block]
-        whitened = design.rows(chosen) @ basis.whitener * np.sqrt(shares[chosen, None])
+        whitened = design.weighted_rows(chosen) @ basis.whitener
         room = 1 - from_effects[block] - np.einsum("ij,ij->i", whitened, whitened)
         high = room < 1 - _HIGH
         if high.any():

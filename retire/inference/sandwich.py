@@ -6,18 +6,19 @@ The work happens in a well-conditioned basis. Small-sample corrections follow st
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 from scipy import linalg
 
-from retire._typing import CovType, Floats, Indices
-from retire.design.interface import Design, RowSums, Vector
+from retire._typing import CovType, Floats
+from retire.design.interface import Design, RowSums, Vector, local
 from retire.design.problem import row_blocks
 from retire.design.roots import inverse_root
 from retire.solvers.unpenalized import Fit
 
 COV_TYPES = get_args(CovType)
+_PRODUCT_ENTRIES = 1_000_000
 SINGULAR = 1e-10  # curvature or room below this is rounding
 
 
@@ -31,17 +32,17 @@ class FullLeverage(ValueError):
 
 @dataclass(frozen=True)
 class CovarianceSpec:
-    """`groups` holds codes from 0 for each way of clustering, and `lag_weights` starts at lag 0."""
+    """Each of `groups` is codes from 0, or `Clusters`. `lag_weights` start at lag 0."""
 
     cov_type: str
-    groups: tuple[Indices, ...] = ()
+    groups: tuple[Any, ...] = ()
     lag_weights: Floats | None = None
     use_correction: bool = False
     df_correction: bool = False
 
     @property
     def n_groups(self) -> tuple[int, ...]:
-        return tuple(int(codes.max()) + 1 for codes in self.groups)
+        return tuple(getattr(way, "count", 0) or int(way.max()) + 1 for way in self.groups)
 
 
 def covariance(design: Design, fits: Sequence[Fit], spec: CovarianceSpec) -> Floats:
@@ -52,9 +53,9 @@ def covariance(design: Design, fits: Sequence[Fit], spec: CovarianceSpec) -> Flo
         breads.append(root @ root.T)
         if spec.cov_type in ("HC2", "HC3") and not fit.solution.exact:
             room = one_minus_leverage(design, curvature, breads[-1])
-            if room.min() < SINGULAR:
-                raise FullLeverage(np.flatnonzero(room < SINGULAR))
-            score /= np.sqrt(room) if spec.cov_type == "HC2" else room
+            if len(full := design.where(design.rowwise(np.less, room, SINGULAR))):
+                raise FullLeverage(full)
+            score = score / (design.rowwise(np.sqrt, room) if spec.cov_type == "HC2" else room)
         scores.append(score)
 
     bread = linalg.block_diag(*breads) if len(breads) > 1 else breads[0]
@@ -103,13 +104,18 @@ def one_minus_leverage(design: RowSums, curvature: Vector, bread: Floats) -> Vec
 def _row_meat(design: RowSums, scores: Sequence[Vector]) -> Floats:
     p = len(design.basis.gram)
     total = np.empty((len(scores), p, len(scores), p))
-    for a, b in itertools.combinations_with_replacement(range(len(scores)), 2):
-        total[a, :, b] = total[b, :, a] = design.gram(scores[a] * scores[b])
+    pairs = list(itertools.combinations_with_replacement(range(len(scores)), 2))
+    size = max(_PRODUCT_ENTRIES // (p * p + design.n * hasattr(design, "rows")), 1)
+    for first in range(0, len(pairs), size):  # as many as memory allows share a pass
+        batch = pairs[first : first + size]
+        grams = design.grams([scores[a] * scores[b] for a, b in batch])
+        for (a, b), gram in zip(batch, grams, strict=True):
+            total[a, :, b] = total[b, :, a] = gram
     return total.reshape(len(scores) * p, -1)
 
 
 def _influence(design: RowSums, scores: Sequence[Vector], chosen: slice) -> Floats:
-    rows = design.rows(chosen)
+    rows = local(design).rows(chosen)
     each = [rows * score[chosen, None] for score in scores]
     return np.hstack(each) if len(each) > 1 else each[0]
 
@@ -136,16 +142,12 @@ def _cluster_meat(
     df_resid: int,
     by_fewest_groups: bool,
 ) -> Floats:
-    def one_way(codes: Indices) -> Floats:
-        count = min(spec.n_groups) if by_fewest_groups else int(codes.max()) + 1
+    parts = []
+    for products, count in design.cluster_products(scores, spec.groups):
+        count = min(spec.n_groups) if by_fewest_groups else count
         correction = count / (count - 1) * (design.n - 1) / df_resid
-        return (correction if spec.use_correction else 1) * design.cluster_products(scores, codes)
-
-    if len(spec.groups) == 1:
-        return one_way(spec.groups[0])
-    first, second = spec.groups
-    cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
-    return one_way(first) + one_way(second) - one_way(cells)
+        parts.append((correction if spec.use_correction else 1) * products)
+    return parts[0] + parts[1] - parts[2] if parts[1:] else parts[0]
 
 
 def without_negative_part(inner: Floats, whitener: Floats) -> Floats:

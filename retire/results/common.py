@@ -82,15 +82,21 @@ class SingleFit(Storable):
     @property
     def fittedvalues(self) -> Vector | None:
         """The fitted expectiles, or None once the data is removed."""
-        return self.predict() if self.model.dataset.has_rows else None
+        return self.predict() if self.model.dataset.has_data else None
 
     @property
     def resid(self) -> Vector | None:
         """The response minus the fitted values, or None once the data is removed."""
-        if not self.model.dataset.has_rows:
+        data, params, is_exact = self.model.dataset, self.solution.params, self.solution.exact
+        if not data.has_data:
             return None
+        if data.source:
+            return data.source.lazy(
+                lambda rows: (rows.endog - rows.exog @ params) * ~(is_exact & rows.in_use),
+                None,
+                None,
+            )
         self.check_data()
-        data = self.model.dataset
         resid = data.endog - data.fitted(self.solution.params, self.solution.effects)
         if self.solution.exact:
             resid[slice(None) if data.rows_in_use is None else data.rows_in_use] = 0
@@ -128,12 +134,13 @@ class SingleFit(Storable):
 
         None once the data is removed.
         """
-        if not self.model.dataset.has_rows:
+        if not self.model.dataset.has_data:
             return None
         clipping = self._clipping
         assert clipping is not None
-        beyond = np.flatnonzero(np.abs(self._resid_in_use()) > clipping.bound)
-        return self.model.dataset.labels_at(beyond)
+        return self.model.dataset.labels_at(
+            self._problem().rows_beyond(self.solution.params, self.solution.effects, clipping.bound)
+        )
 
     @property
     def _clipping(self) -> Clipping | None:
@@ -193,7 +200,7 @@ class SingleFit(Storable):
         Returns
         -------
         Series or ndarray
-            A value for every row, NaN where an input is missing.
+            A value for every row, NaN where an input is missing. For Dask data it is lazy.
         """
         if exog is None:
             self.check_data()

@@ -124,7 +124,7 @@ def _is_remote(problem: Problem, fit: Solution) -> bool:
     """Whether the fit has left the bulk of the responses, for a group far beyond them."""
     if fit.gamma <= _REMOTE * problem.profile.spread:
         return False
-    sizes = np.sort(np.abs(problem.endog - problem.profile.center))[problem.n // 2 :]
+    sizes = np.sort(np.abs(problem.endog - problem.profile.center))[len(problem.endog) // 2 :]
     edges = sizes[:-1][(sizes[1:] > _REMOTE * sizes[:-1]) & (sizes[:-1] > 0)]
     return len(edges) > 0 and bool(
         np.median(np.abs(problem.resid(fit.params, fit.effects))) > 10 * edges[0]

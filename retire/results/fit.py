@@ -13,9 +13,11 @@ from statsmodels.base import wrapper
 
 from retire import checks, limits, options
 from retire._typing import BiasCorrection, CovType, Floats
+from retire.data.partitions.graph import is_dask
 from retire.data.types import Factors, Frame, Matrix, PerRow, Seed, Vector
 from retire.design.interface import Design
 from retire.design.matrices import find
+from retire.design.partitioned.design import PartitionedDesign
 from retire.design.problem import Problem
 from retire.inference import bootstrap, shortfall
 from retire.inference.covariance import (
@@ -27,6 +29,7 @@ from retire.inference.half_panel import Correction
 from retire.parallel import with_own_threads
 from retire.report import summary
 from retire.report.layout import FrameSummary
+from retire.results import partitioned
 from retire.results.bootstrap import BootstrapResults
 from retire.results.checked import Corrected, checked_correction, checked_design, checked_estimate
 from retire.results.common import SAVED, SingleFit
@@ -100,6 +103,15 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         self.df_model, self.df_resid = model.df_model, model.df_resid
         self._fit: Fit | None = fit
         self.covariance, self._use_t = covariance, use_t
+
+    def detached(self, design: Design) -> "RetireResults":
+        """This result, with what it needs of partitioned rows worked out, and no tie to them."""
+        if isinstance(design, PartitionedDesign) and self._fit is not None:
+            arguments = self._fit, self.covariance, bool(self.k_constant)
+            self._statistics.update(partitioned.statistics(self._problem(), design, *arguments))
+            self._fit = replace(self._fit, resid=np.empty(0))
+            self.covariance = self.covariance.without_data()
+        return self
 
     @classmethod
     def _from_state(cls, state: State) -> "RetireResults":
@@ -295,7 +307,8 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         params, effects = shortfall.extended(self.solution, self._mean_fit(), factor)
         edge = self.predict(exog, transform, absorb=absorb)
         beyond = self.model.dataset.predict(params, exog, transform, effects=effects, absorb=absorb)
-        check_shortfall(beyond - edge if is_upper else edge - beyond)
+        if not is_dask(edge):
+            check_shortfall(beyond - edge if is_upper else edge - beyond)
         return beyond
 
     def _mean_fit(self) -> Solution:
@@ -326,14 +339,19 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         assert self._fit is not None
         spec = options.covariance(cov_type, cov_kwds, data, problem)
         design = checked_design(problem, data)
-        corrected = self._corrected(problem, design, self._fit, spec.cov_type)
-        (covariance,) = checked_estimate(data, design, [self._fit], spec, corrected).covariances
+        fit = self._fit
+        if data.source:
+            fit = replace(fit, resid=design.response - design.fitted(fit.coef))
+        corrected = self._corrected(problem, design, fit, spec.cov_type)
+        (covariance,) = checked_estimate(data, design, [fit], spec, corrected).covariances
         if use_t is not None:
             use_t = checks.flag("use_t", use_t)
         elif spec.cov_type != "jackknife":
             use_t = self._use_t
         same = self.solution, self.correction, self.quantile_level
-        return wrap(RetireResults(self.model, self._fit, covariance, self.method, use_t, *same))
+        return wrap(
+            RetireResults(self.model, fit, covariance, self.method, use_t, *same).detached(design)
+        )
 
     def get_prediction(
         self,
@@ -390,6 +408,7 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         -------
         BootstrapResults
         """
+        self.model.dataset.require_local("bootstrap")
         problem, n_boot = self._problem(), checks.count("n_boot", n_boot, 2, limits.MAX_DRAWS)
         limits.check_memory(2 * n_boot * problem.p, f"n_boot={n_boot:,}", "Use fewer draws.")
         spec = self.covariance.spec

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from retire import checks, options
 from retire._typing import Cells, Floats, Mask
+from retire.data.partitions.graph import is_dask
 from retire.data.types import Factors, Frame, Matrix, Terms, Vector
 from retire.inference.bands import pointwise_alphas
 from retire.inference.covariance import critical_value, joint_df
@@ -240,6 +241,10 @@ class ExpectileProcess(Storable, tag="process"):
             params, exog, transform, self._index, effects=self._effects, absorb=absorb
         )
         if checks.flag("noncrossing", noncrossing):
+            if is_dask(predicted):
+                raise ValueError(
+                    "noncrossing=True does not take Dask data. Compute the rows first."
+                )
             predicted[:] = np.sort(predicted, axis=1)[:, self.taus.argsort().argsort()]
         return predicted
 

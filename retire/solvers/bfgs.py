@@ -9,6 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from retire._typing import Floats
+from retire.design.interface import local
 from retire.solvers.state import State
 
 _SMALL_MOVE = 1e-4  # of a residual; below it, subtracting two loss values loses too many digits
@@ -35,7 +36,7 @@ class BFGS:
         def objective(position: Floats) -> tuple[float, Floats]:
             change = state.design.fitted(whitener @ (unit * position))
             rise, end_score = self._loss_change(change, start_value, score)
-            gradient = -state.design.correlate(end_score * state.design.shares) @ whitener
+            gradient = -local(state.design).correlate(end_score * state.design.shares) @ whitener
             return rise / slope / unit, gradient / slope
 
         goal = max(_REDUCTION, state.threshold(tol) / slope / _MARGIN)

@@ -20,15 +20,13 @@ def second_stage(problem: Problem, first: S, refit: Callable[[float], S]) -> S:
         return first
     solution, n_iter = first, first.n_iter
     if first.collapsed:
-        sizes = np.abs(problem.resid(first.params, first.effects))
         bound = min(_ON_THE_FIT * first.gamma, problem.profile.spread / _ON_THE_FIT)
-        n_off = int((sizes > bound).sum())
+        n_off, share, middle = problem.beyond(first.params, first.effects, bound)
         if _is_exact_but_for(n_off, problem, first):
-            share = problem.mean(sizes > bound)
             clipping = Clipping(0.0, 0.0, n_off, bound, first.gamma, share, others_exact=True)
             return replace(first, converged=True, collapsed=False, clipping=clipping)
         # Start again from the median size of the residuals that are not zero.
-        solution = refit(max(float(np.sort(sizes)[-max(n_off // 2, 1)]), bound))
+        solution = refit(max(middle, bound))
         n_iter += solution.n_iter
     for _ in range(_MAX_REFITS):
         assert solution.clipping is not None

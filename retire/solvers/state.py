@@ -1,7 +1,5 @@
 """The state of an unpenalised fit, shared by Newton's method and BFGS."""
 
-import math
-
 from retire._typing import Floats
 from retire.design.interface import Design, Vector
 from retire.gamma import EPSILON
@@ -38,10 +36,7 @@ class State:
         return 4 * EPSILON * self.design.magnitude(self.coef)
 
     def measure(self) -> None:
-        score = self.design.rowwise(self.loss.score, self.resid, self.gamma)
-        weighted = score * self.design.shares
-        self.score_rms = math.sqrt(self.design.dot(weighted, score))
-        self.pull = self.design.correlate(weighted)
+        self.pull, self.score_rms = self.design.scores(self.loss, self.gamma, self.resid)
 
     def threshold(self, tol: float) -> float:
         return max(tol * self.score_rms, self.rounding)

@@ -11,7 +11,8 @@ from retire._kernel.rule import GammaRule
 from retire._typing import Floats
 from retire.design.basis import CollinearColumns
 from retire.design.dense import DenseDesign
-from retire.design.interface import Design, Rule
+from retire.design.interface import CostlyRule, Design, Rule, Vector
+from retire.design.partitioned.design import PartitionedDesign
 from retire.design.problem import Problem
 from retire.losses import Loss
 from retire.solvers.bfgs import BFGS
@@ -28,7 +29,6 @@ DEFAULT_TOL = 1e-9
 _MAX_GAMMA_TOL = 1e-7  # so that the promised 1e-6 holds even with a loose tol
 _MAX_GUESSES = 10  # more unconverged steps than this are not settling gamma
 _FEW_ROWS, _FEW_ROWS_PER_COLUMN = 1000, 20
-_MANY_ROWS, _SAMPLED, _SAMPLE_PER_COLUMN = 50_000, 20, 100
 _ROUGH_TOL, _ROUGH_GAMMA_TOL = 0.02, 0.2  # below a sample's own error
 _SWEEPS_PER_NEWTON = 100  # SNCD alone crawls when few rows are unclipped
 
@@ -40,7 +40,7 @@ class Fit:
     solution: Solution
     loss: Loss
     coef: Floats
-    resid: Floats
+    resid: Vector
 
 
 class _Tuner:
@@ -61,7 +61,9 @@ class _Tuner:
     def follow(self, length: float) -> None:
         self._target = None
         if self.policy.guesses_after(length):
-            self._state.gamma = self.policy.guess(*self.state)
+            state, rule = self._state, self._rule
+            target = rule.estimate(state.resid) if isinstance(rule, CostlyRule) else self.state[1]
+            state.gamma = self.policy.guess(state.gamma, target, state.rounding)
 
     def refine(self) -> bool:
         """At the solution for the current gamma, move gamma if it must. Return whether it did."""
@@ -87,7 +89,7 @@ def solve_levels(
     """Fit each level, from the middle outward, starting at the nearest one done."""
     fits: dict[float, Fit] = {}
     for tau in sorted(taus, key=lambda tau: abs(tau - 0.5)):
-        if fits:
+        if fits and not isinstance(design, PartitionedDesign):  # whose sample is the better start
             start = fits[min(fits, key=lambda done: abs(done - tau))].coef
         fits[tau] = solve(problem.at_level(tau), design, method, stopping, start)
     return [fits[tau] for tau in taus]
@@ -99,7 +101,8 @@ def solve(
     """Minimise the mean loss from the coefficients `start`. SNCD needs an orthonormal design."""
     gamma, rule = design.tuning(problem.gamma, problem.loss.tau)
     if start is None and method == "newton":
-        start, gamma = _start_from_sample(problem, design, stopping) or (None, gamma)
+        start, rough_gamma = _start_from_sample(problem, design, stopping) or (None, gamma)
+        gamma = rough_gamma if problem.n > _FEW_ROWS else gamma
     state = State(design, problem.loss, np.zeros(design.width) if start is None else start, gamma)
     fit = _solve_stage(problem, state, method, stopping, rule)
 
@@ -117,12 +120,9 @@ def _start_from_sample(
     problem: Problem, design: Design, stopping: Stopping
 ) -> tuple[Floats, float] | None:
     """A rough fit to a few of very many rows saves the costliest steps."""
-    size = max(problem.n // _SAMPLED, _SAMPLE_PER_COLUMN * problem.p)
-    if not isinstance(design, DenseDesign) or problem.n < max(_MANY_ROWS, 8 * size):
+    if (rows := design.sample()) is None:
         return None
-    chosen = np.sort(np.random.default_rng(0).integers(problem.n, size=size))
-    exog, endog = design.rows(chosen), design.response[chosen]
-    sample = replace(problem.subset(chosen), exog=exog, endog=endog, rows=None, constant=-1)
+    sample = Problem(*rows, None, -1, problem.n_slopes, problem.loss, problem.gamma)
     try:
         own = DenseDesign(sample)
     except CollinearColumns:
@@ -147,7 +147,7 @@ def _solve_stage(
     # one first value, leads every method and start to the same one.
     guesses = 0 if problem.n <= max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * problem.p) else _MAX_GUESSES
     if guesses and rule is not None and state.coef.any():
-        target = rule(state.resid)
+        target = rule.estimate(state.resid) if isinstance(rule, CostlyRule) else rule(state.resid)
         state.gamma = target if target > rule.floor else state.gamma
     gamma_tol = gamma_tol or min(stopping.tol, _MAX_GAMMA_TOL)
     floor = None if rule is None else rule.floor
@@ -162,7 +162,7 @@ def _solve_stage(
         n_iter = _iterate(state, stepper, tuner, stopping)
 
     violation = design.violation(state.pull)
-    spread = math.sqrt(design.dot(state.resid * design.shares, state.resid))
+    spread = design.spread(state.resid)
     exact = spread <= policy.noise(state.rounding)
     optimal = violation <= max(state.threshold(stopping.tol), 2 * state.rounding)
     settled = optimal and policy.is_settled(*tuner.state)

@@ -105,8 +105,16 @@ def plain(value: Any) -> Any:
     return _STAND_INS.setdefault(id(value), _Saved(codec, value))
 
 
-def record(kind: type, tag: str, fields: str | Mapping[str, str]) -> None:
-    """Register a class by its constructor's arguments. A mapping goes from saved names to those."""
+def record(
+    kind: type,
+    tag: str,
+    fields: str | Mapping[str, str],
+    saved: Callable[[Any], Any] = lambda value: value,
+) -> None:
+    """Register a class by its constructor's arguments. A mapping goes from saved names to those.
+
+    `saved` gives the object to save in a value's place.
+    """
     names = (
         dict(zip(fields.split(), fields.split(), strict=True))
         if isinstance(fields, str)
@@ -116,7 +124,7 @@ def record(kind: type, tag: str, fields: str | Mapping[str, str]) -> None:
         kind,
         Codec(
             tag,
-            lambda value: {key: getattr(value, name) for key, name in names.items()},
+            lambda value: {key: getattr(saved(value), name) for key, name in names.items()},
             lambda state: kind(**{names[key]: item for key, item in state.items()}),
         ),
     )

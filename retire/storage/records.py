@@ -58,6 +58,7 @@ def install() -> None:
         "dataset",
         "endog exog weights endog_name names rows encoder n_dropped collinear hasconst "
         "known_constant absorbed",
+        lambda data: data.without_data() if data.source else data,  # its rows stay on Dask
     )
     record(Absorbed, "absorbed", "names levels unfitted codes links n_singletons reader")
     record(Link, "link", "earlier later earlier_sets later_sets")

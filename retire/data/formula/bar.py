@@ -16,6 +16,10 @@ from retire.data.formula.syntax import tokenizer
 _EXAMPLE = "as in 'y ~ x | firm + year' or 'y ~ x | firm^year'"
 
 
+def has_bar(formula: str) -> bool:
+    return "|" in _pieces(re.sub(r"[\r\n]", " ", formula), (*Patsy.operators, "|"))
+
+
 def split(formula: str, inputs: Inputs, engine: Engine) -> tuple[str, list[list[Atom]]]:
     """The formula before the bar, and the atoms that each absorbed factor crosses."""
     if "|" not in formula:

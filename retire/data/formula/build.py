@@ -64,15 +64,7 @@ def from_formula(
     regression, after_bar = bar.split(formula, inputs, engine)
     effects = Effects.of(formula, after_bar, inputs, engine) if after_bar else None
     reserved += inputs.columns_read(atom for atoms in after_bar for atom in atoms)
-    try:
-        parsed = syntax.parse(
-            regression,
-            inputs.columns,
-            engine,
-            lambda atoms: {*inputs.columns_read(atoms), *reserved},
-        )
-    except RecursionError:
-        raise ValueError(f"The formula {formula[:80]!r} is nested too deeply.") from None
+    parsed = parse(regression, inputs, engine, reserved)
     weights, labels = read_weights(weights, rows), effects.labels if effects else []
     dataset, n_singletons = _build(
         formula, parsed, inputs, rows, weights, labels, missing, engine, is_sparse
@@ -81,6 +73,30 @@ def from_formula(
     if effects is None:
         return dataset
     return with_effects(dataset, labels, missing, effects.reader, n_singletons)
+
+
+def parse(formula: str, inputs: Inputs, engine: Engine, reserved: Sequence[str]) -> syntax.Parsed:
+    """A dot leaves out the `reserved` columns."""
+    try:
+        return syntax.parse(
+            formula, inputs.columns, engine, lambda atoms: {*inputs.columns_read(atoms), *reserved}
+        )
+    except RecursionError:
+        raise ValueError(f"The formula {formula[:80]!r} is nested too deeply.") from None
+
+
+def from_parsed(
+    formula: str,
+    parsed: syntax.Parsed,
+    inputs: Inputs,
+    drop_cols: Any,
+    weights: Floats | None,
+    missing: str,
+) -> Dataset:
+    """A dense dataset without absorbed effects."""
+    engine = active_engine()
+    dataset = _build(formula, parsed, inputs, inputs.rows, weights, [], missing, engine, False)[0]
+    return finalize(_without(dataset, drop_cols), missing)
 
 
 def _build(

@@ -38,8 +38,14 @@ def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
 
 class Inputs:
     def __init__(
-        self, rows: Rows, matrices: Mapping[str, Any], scope: Mapping[str, Any], engine: Engine
+        self,
+        rows: Rows,
+        matrices: Mapping[str, Any],
+        scope: Mapping[str, Any],
+        engine: Engine,
+        known: Mapping[str, Factor] | None = None,
     ) -> None:
+        """`known` factors, by their atoms' identities, are taken as they are."""
         assert rows.frame is not None
         self._rows, self._matrices, self._scope, self._engine = rows, matrices, scope, engine
         self._frame = take(rows.frame, rows.selected)
@@ -47,7 +53,11 @@ class Inputs:
         self._dtypes = dict(zip(self.columns, self._frame.dtypes.tolist(), strict=False))
         self._extras: dict[str, Any] = {}
         self._outside: dict[str, Variable] = {}
-        self._factors: dict[str, Factor] = {}
+        self._factors = dict(known or {})
+
+    @property
+    def rows(self) -> Rows:
+        return self._rows
 
     def factor(self, atom: Atom) -> Factor:
         if atom.column is not None:

@@ -1,0 +1,145 @@
+"""Passes over Dask collections, on a `distributed` client if there is one and else on threads."""
+
+import uuid
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+from retire import checks
+from retire.design.partitioned.source import total
+from retire.parallel import progress
+
+_BRANCHING = 4  # answers that one task adds up
+
+Graph = dict[Hashable, Any]
+
+
+def is_dask(value: Any) -> bool:
+    return hasattr(value, "__dask_graph__") and type(value).__module__.startswith("dask")
+
+
+def dask_module(name: str = "") -> Any:
+    return checks.optional_module(f"dask.{name}".rstrip("."), "dask")
+
+
+def fresh_name(label: str) -> str:
+    return f"retire-{label}-{uuid.uuid4().hex}"
+
+
+def _nothing(answer: Any) -> None:
+    """A task that shows another to be done, without keeping its answer alive."""
+
+
+def _together(*pieces: Any) -> tuple[Any, ...]:
+    return pieces
+
+
+def _spread(leaf: Callable[..., Any], number: int, pieces: Sequence[Any]) -> Any:
+    return leaf(number, *pieces)
+
+
+def _delayed(collection: Any) -> Sequence[Any]:
+    if not hasattr(collection, "simplify"):
+        return collection.to_delayed().ravel()
+    # Full optimisation merges the files of a narrow read, so partitions would not line up.
+    return collection.simplify().to_delayed(optimize_graph=False)
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """Collections with the same rows. A partition has a piece of each."""
+
+    collections: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, collection: Any) -> "Partitions":
+        return cls((collection,))
+
+    def beside(self, name: str, *others: Any) -> "Partitions":
+        count = self.collections[0].npartitions
+        for other in others:
+            if other.npartitions != count:
+                raise ValueError(
+                    f"{name} has {other.npartitions} partitions, but the data has {count}. "
+                    "Partition them alike, or take both from one Dask frame."
+                )
+        return Partitions((*self.collections, *others))
+
+    def __len__(self) -> int:
+        return len(self._tasks[1])
+
+    @cached_property
+    def _tasks(self) -> tuple[Graph, list[Hashable]]:
+        """A graph, and the key in it of each partition's tuple of pieces."""
+        if all(hasattr(each, "simplify") for each in self.collections):
+            # As one expression, since two runs of a shuffle may order the rows differently.
+            joint = dask_module("dataframe").map_partitions(
+                _together, *self.collections, meta=(None, object), enforce_metadata=False
+            )
+            pieces = _delayed(joint)
+            return dict(pieces[0].__dask_graph__()), [piece.key for piece in pieces]
+        name, lines = fresh_name("pieces"), list(map(_delayed, self.collections))
+        tasks: Graph = {
+            (name, k): (_together, *(piece.key for piece in pieces))
+            for k, pieces in enumerate(zip(*lines, strict=True))
+        }
+        graph = {key: task for line in lines for key, task in line[0].__dask_graph__().items()}
+        return graph | tasks, list(tasks)
+
+    def mapped(
+        self, leaf: Callable[..., Any], numbers: Sequence[int] | None = None
+    ) -> tuple[Graph, list[Hashable]]:
+        """A task for each partition, of `leaf(number, *its pieces)`."""
+        name, chosen = fresh_name("pass"), range(len(self)) if numbers is None else numbers
+        graph, keys = self._tasks
+        tasks: Graph = {(name, k): (partial(_spread, leaf, k), keys[k]) for k in chosen}
+        return graph | tasks, list(tasks)
+
+    def reduce(
+        self,
+        leaf: Callable[..., Any],
+        numbers: Sequence[int] | None = None,
+        merge: Callable[..., Any] = total,
+    ) -> Any:
+        graph, leaves = self.mapped(leaf, numbers)
+        return run(graph, add_tree(graph, leaves, merge), leaves)
+
+
+def add_tree(graph: Graph, keys: list[Hashable], merge: Callable[..., Any]) -> Hashable:
+    """Its shape is fixed, so that no digit depends on which worker did what, or did it again."""
+    while len(keys) > 1:
+        name, starts = fresh_name("sum"), range(0, len(keys), _BRANCHING)
+        level = {(name, k): (merge, *keys[k : k + _BRANCHING]) for k in starts}
+        graph.update(level)
+        keys = list(level)
+    return keys[0]
+
+
+def run(graph: Graph, root: Hashable, leaves: Sequence[Hashable]) -> Any:
+    """The root's value. Progress counts the leaves, and an interruption cancels the rest."""
+    name = fresh_name("done")
+    ticks: Graph = {(name, k): (_nothing, leaf) for k, leaf in enumerate(leaves)}
+    wanted = [root, *ticks]
+    graph = dask_module("optimization").cull({**graph, **ticks}, wanted)[0]
+    get = dask_module("base").get_scheduler() or dask_module("threaded").get
+    client = getattr(get, "__self__", None)
+    with progress(len(ticks), "Pass") as report:
+        if not hasattr(client, "cancel"):
+            done: list[Hashable] = []
+
+            def count(key: Hashable, *details: Any) -> None:
+                done.extend([key] * (key in ticks))
+                report(len(done))
+
+            return get(graph, wanted, callbacks=[(None, None, None, count, None)])[0]
+        assert client is not None
+        futures = client.get(graph, wanted, sync=False)
+        try:
+            waiting = dask_module("distributed").as_completed(futures[1:], with_results=True)
+            for number, _ in enumerate(waiting, 1):
+                report(number)
+            return futures[0].result()
+        except BaseException:
+            client.cancel(futures)
+            raise

@@ -1,0 +1,146 @@
+"""A weighted distribution in a bounded number of bins, which are narrow where it matters.
+
+Partitions' sketches add up. A bin knows its least and greatest value, so a quantile is exact once
+the bins around it hold one value each, and the sketch can tell when that is so.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from retire._kernel.bins import N_FIELDS, add_to_bins
+from retire._kernel.quantile import quantile
+from retire._typing import Floats, Indices
+
+_KEPT = 256  # of the largest values, whose ranks and gaps must be known one by one
+_NEAR = 2.0 ** (np.arange(-40 * 24, 6 * 24) / 24)  # distances from a knot, in scales
+_FAR = 1.5 ** np.arange(10, 700)  # no bin is so wide as to hide a gap
+_EVEN = 2048  # bins across a quantile's last bounds
+_ONE_POINT = 1e-4  # of its distance from the edge: a bin's width that its moments cannot resolve
+RESOLUTION = 1e-11  # of the scale
+
+
+def edges_around(knots: Iterable[float], scale: float, more: Iterable[Floats] = ()) -> Floats:
+    """Bins whose width is a thirtieth of their distance from the nearest knot or from zero."""
+    near = scale * np.r_[-_NEAR, 0, _NEAR]
+    with np.errstate(over="ignore"):
+        parts = [knot + near for knot in {0.0, *knots}] + [scale * _FAR, -scale * _FAR, *more]
+    edges = np.unique(np.concatenate(parts))
+    return edges[np.abs(edges) < 1e150]
+
+
+def across(low: float, high: float) -> Floats:
+    return np.linspace(low, np.nextafter(high, np.inf), _EVEN)
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """`table` has the rows of `add_to_bins` at the `places` that are not empty.
+
+    The `values` of the largest size stand apart, with their `weights`.
+    """
+
+    edges: Floats
+    places: Indices
+    table: Floats
+    values: Floats
+    weights: Floats
+
+    @classmethod
+    def of(
+        cls, edges: Floats, values: Floats, weights: Floats, table: Floats | None = None
+    ) -> "Sketch":
+        table = np.zeros((len(edges), N_FIELDS)) if table is None else table
+        is_kept = np.ones(len(values), dtype=bool)
+        if len(values) > _KEPT:
+            is_kept[np.argpartition(np.abs(values), -_KEPT)[:-_KEPT]] = False
+        add_to_bins(edges, values[~is_kept], weights[~is_kept], table)
+        places = np.flatnonzero(table[:, 0])
+        return cls(edges, places, table[places], values[is_kept], weights[is_kept])
+
+    def __add__(self, other: "Sketch") -> "Sketch":
+        table = np.zeros((len(self.edges), N_FIELDS))
+        table[:, 1], table[:, 2] = np.inf, -np.inf
+        table[self.places] = self.table
+        own = table[other.places]
+        both = own + other.table
+        both[:, 1] = np.minimum(own[:, 1], other.table[:, 1])
+        both[:, 2] = np.maximum(own[:, 2], other.table[:, 2])
+        table[other.places] = both
+        values, weights = np.r_[self.values, other.values], np.r_[self.weights, other.weights]
+        return Sketch.of(self.edges, values, weights, table)
+
+    @property
+    def count(self) -> int:
+        return int(self.table[:, 0].sum()) + len(self.values)
+
+    @property
+    def masses(self) -> Floats:
+        return np.r_[self.table[:, 3], self.weights]
+
+    def placed(self, share: float) -> Floats:
+        """Where the `masses` are if each bin's is this share of the way up it."""
+        low, high = self.table[:, 1], self.table[:, 2]
+        return np.r_[high if share == 1 else low + share * (high - low), self.values]
+
+    def touching(self, low: float, high: float) -> tuple[float, float]:
+        """The share of the mass, and the widest bin, that may have sizes in (low, high]."""
+        ends = np.abs([self.placed(0), self.placed(1)])
+        touches = (ends.max(axis=0) > low) & (ends.min(axis=0) <= high)
+        widths = np.abs(ends[1] - ends[0])[touches]
+        return float(self.masses[touches].sum() / self.masses.sum()), float(widths.max(initial=0))
+
+    def nodes(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Values that stand for the rows, with their weights, squared weights and counts.
+
+        A bin has three, on which a quadratic sums as on its rows. Their weights can be negative.
+        """
+        counts, low, high = self.table.T[:3]
+        half, middle = (high - low) / 2, (low + high) / 2
+        offset = middle - self.edges[self.places]
+        is_wide = half > _ONE_POINT * np.abs(offset)
+        units = np.divide(1, half, out=np.zeros(len(half)), where=is_wide)
+        sums = []
+        for mass, first, second in self.table.T[3:6], self.table.T[6:]:
+            tilt = (first - offset * mass) * units
+            spread = ((second - offset * first) * units - offset * tilt) * units
+            sums.append(np.r_[(spread - tilt) / 2, mass - spread, (spread + tilt) / 2])
+        mean = (self.edges[self.places] + self.table[:, 4] / self.table[:, 3]).clip(low, high)
+        ends = 1.0 * is_wide
+        used = np.r_[is_wide, counts > 0, is_wide, np.ones(len(self.values), dtype=bool)]
+        values, weights, squares, numbers = (
+            np.r_[low, np.where(is_wide, middle, mean), high, self.values],
+            np.r_[sums[0], self.weights],
+            np.r_[sums[1], self.weights**2],
+            np.r_[ends, counts - 2 * ends, ends, np.ones(len(self.values))],
+        )
+        return values[used], weights[used], squares[used], numbers[used]
+
+
+def exact_quantiles(
+    sketch_at: Callable[[Floats], Sketch], levels: Iterable[float], center: float, scale: float
+) -> Floats:
+    """Each call of `sketch_at` is a pass, and narrows the quantiles' bounds two thousandfold."""
+    edges, levels = edges_around([center], scale), list(levels)
+    while True:
+        sketch = sketch_at(edges)
+        low, high = (
+            np.array([quantile(sketch.placed(end), q, sketch.masses, sketch.count) for q in levels])
+            for end in (0, 1)
+        )
+        is_open = high - low > RESOLUTION * scale + 1e-15 * np.abs(high)
+        if not is_open.any():
+            return (low + high) / 2
+        # A quantile may lie between values far apart, so it is their own bins that must narrow.
+        cuts = [part for bounds in zip(low, high, strict=True) for part in bins_at(sketch, *bounds)]
+        edges = np.unique(np.concatenate([edges, *cuts]))
+
+
+def bins_at(sketch: Sketch, low: float, high: float) -> list[Floats]:
+    """Edges that cut up this range, and the bin on either side of it."""
+    least, most = sketch.table[:, 1], sketch.table[:, 2]
+    first = max(int(np.searchsorted(least, low, "right")) - 1, 0)
+    last = min(int(np.searchsorted(most, high)), len(most) - 1)
+    beside = {first, last} if len(least) else ()
+    return [across(low, high), *(across(least[k], most[k]) for k in beside)]
