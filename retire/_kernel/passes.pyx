@@ -9,6 +9,7 @@ from retire._kernel.loss cimport Loss, fill_score
 import numpy as np
 
 cdef Py_ssize_t BLOCK_ENTRIES = 32_768  # which stay in cache between two uses
+cdef Py_ssize_t STREAMED_ENTRIES = 4096, LEAST_STREAMED = 12  # to a block; columns
 cdef Py_ssize_t NARROW = 20, NORM_ROWS = 256  # columns up to which a row is too short to loop over
 
 
@@ -24,11 +25,16 @@ cdef class Pass:
     cdef double[::1] change, scores
     cdef double[:, ::1] sums
     cdef Loss loss
-    cdef Py_ssize_t parts
+    cdef Py_ssize_t parts, block
+    cdef bint is_streamed
 
     def __init__(self, matrix, step=None, values=None):
         self.matrix, self.step, self.values, self.resid = matrix, step, values, None
         self.parts = team.parts_for(matrix.size)
+        p, is_twice = matrix.shape[1], step is not None and values is not None
+        self.is_streamed = is_twice and matrix.flags.c_contiguous and p > LEAST_STREAMED
+        entries, unit = (STREAMED_ENTRIES, 16) if self.is_streamed else (BLOCK_ENTRIES, 64)
+        self.block = max(entries // p // unit, 1) * unit
         self.sums = np.zeros((self.parts, matrix.shape[1]))
         if step is not None:
             self.change = np.empty(len(matrix))
@@ -42,7 +48,7 @@ cdef class Pass:
         cdef Py_ssize_t n = self.matrix.shape[0], start = team.edge(n, part, self.parts)
         cdef Py_ssize_t stop = team.edge(n, part + 1, self.parts), size
         while start < stop:
-            size = min(max(BLOCK_ENTRIES // self.matrix.shape[1] // 64 * 64, 64), stop - start)
+            size = min(self.block, stop - start)
             if self.step is not None:
                 self.product(start, size, False, &self.step[0], &self.change[start])
             if self.resid is not None:
@@ -57,6 +63,9 @@ cdef class Pass:
         self, Py_ssize_t start, int size, bint is_sum, const double* vector, double* out
     ) noexcept nogil:
         """out = block @ vector, or if `is_sum`, out += vector @ block"""
+        if self.is_streamed and size % 4 == 0:
+            self.stream(start, size, is_sum, vector, out)
+            return
         cdef bint by_row = self.matrix.strides[0] != sizeof(double)
         cdef int p = self.matrix.shape[1], unit = 1, rows = p if by_row else size
         cdef int columns = size if by_row else p
@@ -67,6 +76,24 @@ cdef class Pass:
             way, &rows, &columns, &one, <double*>&self.matrix[start, 0], &gap, <double*>vector,
             &unit, &kept, out, &unit,
         )
+
+    cdef void stream(
+        self, Py_ssize_t start, int size, bint is_sum, const double* vector, double* out
+    ) noexcept nogil:
+        """`product`, while half of the next block is fetched, so that memory is never idle."""
+        cdef Py_ssize_t p = self.matrix.shape[1], i, k
+        cdef const double* ahead = &self.matrix[min(start + size, self.matrix.shape[0] - size), 0]
+        cdef simd.rt_in x[4]
+        ahead += is_sum * size * p // 2
+        for i in range(0, size, 4):
+            for k in range(0, 2 * p, 8):
+                simd.prefetch(ahead + i * p // 2 + k)
+            for k in range(4):
+                x[k] = &self.matrix[start + i + k, 0]
+            if is_sum:
+                simd.accumulate_4(p, x, vector + i, out)
+            else:
+                simd.dot_4(p, x, vector, out + i)
 
 
 cdef void run_part(void* job, Py_ssize_t part) noexcept nogil:

@@ -6,14 +6,19 @@ and added in order.
 
 cdef extern from "team.h" nogil:
     int rt_team_size
+    int rt_helpers()
     void rt_share_out(Task task, void* context, Py_ssize_t parts, int threads)
+    void rt_dismiss()
 
-cdef double LEAST_SHARE = 150_000  # entries, which take a few times as long as starting a thread
+# Entries that take a few times as long as starting a helper, and as handing it a part.
+cdef double LEAST_SHARE = 150_000, SMALL_SHARE = 15_000
 
 
 def resize(int size):
-    """Set the size of this thread's team, at first 1, and return the old one."""
+    """Set the size of this thread's team, at first 1, and return the old one. Its helpers end."""
     global rt_team_size
+    with nogil:
+        rt_dismiss()
     before, rt_team_size = rt_team_size, min(max(size, 1), MAX_PARTS)
     return before
 
@@ -27,8 +32,12 @@ cdef Py_ssize_t parts_for(double entries) noexcept nogil:
 
 
 cdef Py_ssize_t threads_for(double entries) noexcept nogil:
-    return min(parts_for(entries), rt_team_size)
+    cdef Py_ssize_t at_hand = min(<Py_ssize_t>(entries / SMALL_SHARE), rt_helpers() + 1)
+    return max(min(parts_for(entries), rt_team_size), at_hand)
 
 
 cdef void share_out(Task task, void* context, Py_ssize_t parts) noexcept nogil:
-    rt_share_out(task, context, parts, min(parts, rt_team_size))
+    if parts == 1:
+        task(context, 0)
+    else:
+        rt_share_out(task, context, parts, min(parts, rt_team_size))
