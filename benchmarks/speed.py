@@ -44,10 +44,14 @@ def _twice(adapter, **options):
 
 
 def _default_path(tau, L1_wt=1, **options):
-    """With glmnet on the same alphas."""
+    """With glmnet on the same alphas, also at about our accuracy."""
     alphas = partial(ours.default_alphas, tau=tau, L1_wt=L1_wt, **options)
     peer = partial(r.glmnet_path, alphas=alphas, l1_share=L1_wt)
-    return [*_twice(ours.default_path, tau=tau, L1_wt=L1_wt, **options), peer]
+    return [
+        *_twice(ours.default_path, tau=tau, L1_wt=L1_wt, **options),
+        peer,
+        partial(peer, thresh=1e-14),
+    ]
 
 
 _DEFAULT_CV = [
@@ -87,9 +91,9 @@ CASES = {
     **{
         f"sparse-noise-{noise}-tau-{tau}": (
             partial(_sparse, noise),
-            _default_path(tau, penalty="l1")[::2],
+            _default_path(tau, penalty="l1"),
             "glmnet",
-            3,
+            1,
         )
         for noise in (0.1, 1)
         for tau in LEVELS
@@ -117,7 +121,7 @@ CASES = {
             "X'X",
             9,
         )
-        for n, p in ((200_000, 50), (20_000, 200))
+        for n, p in ((200_000, 50), (20_000, 200), (200_000, 200))
     },
     "default-cv-20000x200": (lambda: _simulated(20_000, 199), _DEFAULT_CV, "cv.glmnet", 1),
     "default-cv-400x500": (lambda: _simulated(400, 500), _DEFAULT_CV, "cv.glmnet", 5),

@@ -85,7 +85,7 @@ def _worst(exog, values, score, scale, l1_share=1, ridge_unit=1):
     )
 
 
-def _glmnet(name, exog, endog, values, alphas, l1_share):
+def _glmnet(name, exog, endog, values, alphas, l1_share, thresh=None):
     """`alphas` is a function of the data that gives retire's, which are half of glmnet's."""
 
     def kkt(found):  # it standardises y, which rescales its ridge part
@@ -94,13 +94,14 @@ def _glmnet(name, exog, endog, values, alphas, l1_share):
     grid = "nlambda = 50, lambda.min.ratio = 0.01"
     if alphas is not None:
         grid = f"lambda = c({', '.join(map(repr, (2 * alphas(exog, endog)).tolist()))})"
-    call = f"{name}(X, y, alpha = {l1_share}, {grid})"
-    return _contender(name, "glmnet", exog, endog, call, values, kkt)
+    tighter = "" if thresh is None else f", thresh = {thresh}"
+    call = f"{name}(X, y, alpha = {l1_share}, {grid}{tighter})"
+    return _contender(name + tighter, "glmnet", exog, endog, call, values, kkt)
 
 
-def glmnet_path(exog, endog, alphas=None, l1_share=1):
+def glmnet_path(exog, endog, alphas=None, l1_share=1, thresh=None):
     values = "rbind(fit$lambda, as.matrix(coef(fit)))"
-    return _glmnet("glmnet", exog, endog, values, alphas, l1_share)
+    return _glmnet("glmnet", exog, endog, values, alphas, l1_share, thresh)
 
 
 def glmnet_cv(exog, endog, alphas=None):

@@ -49,8 +49,15 @@ cdef void add_rows(
     cdef Py_ssize_t i, j, gap = matrix.strides[0]
     cdef const char* column
     cdef double* out
+    cdef bint is_plain = rows[count - 1] - rows[0] == count - 1 and p > NARROW
+    cdef int row_gap = gap // <Py_ssize_t>sizeof(double)
     for i in range(count):
         roots[i] = sign * weights[rows[i]]
+        is_plain &= roots[i] == roots[0]
+    if is_plain and matrix.strides[1] == sizeof(double) and row_gap >= p:  # no copy is needed
+        sign *= roots[0]
+        dsyrk("U", "N", &p, &count, &sign, <double*>&matrix[rows[0], 0], &row_gap, &one, &gram[0, 0], &p)
+        return
     simd.take_roots(count, roots)
     if p > NARROW and matrix.strides[1] == sizeof(double):  # BLAS takes the rows as they lie
         for i in range(count):

@@ -17,18 +17,18 @@ cdef Py_ssize_t NARROW = 20, NORM_ROWS = 256  # columns up to which a row is too
 cdef class Pass:
     """Block by block: change = matrix @ step; values from that; sums += values @ matrix.
 
-    Each of the three is skipped if it lacks its input.
+    Also norms = matrix**2 @ units. Each of the four is skipped if it lacks its input.
     """
 
     cdef const double[:, :] matrix
-    cdef const double[::1] step, resid, shares, values
-    cdef double[::1] change, scores
+    cdef const double[::1] step, resid, shares, values, units
+    cdef double[::1] change, scores, norms
     cdef double[:, ::1] sums
     cdef Loss loss
     cdef Py_ssize_t parts, block
     cdef bint is_streamed
 
-    def __init__(self, matrix, step=None, values=None):
+    def __init__(self, matrix, step=None, values=None, units=None):
         self.matrix, self.step, self.values, self.resid = matrix, step, values, None
         self.parts = team.parts_for(matrix.size)
         p, is_twice = matrix.shape[1], step is not None and values is not None
@@ -36,6 +36,9 @@ cdef class Pass:
         entries, unit = (STREAMED_ENTRIES, 16) if self.is_streamed else (BLOCK_ENTRIES, 64)
         self.block = max(entries // p // unit, 1) * unit
         self.sums = np.zeros((self.parts, matrix.shape[1]))
+        self.units = units
+        if units is not None:
+            self.norms = np.zeros(len(matrix))
         if step is not None:
             self.change = np.empty(len(matrix))
 
@@ -57,6 +60,25 @@ cdef class Pass:
                 simd.multiply(size, &self.scores[start], &self.shares[start], &self.scores[start])
             if self.values is not None:
                 self.product(start, size, True, &self.values[start], &self.sums[part, 0])
+            if self.units is not None:
+                self.add_norms(start, start + size)
+            start += size
+
+    cdef void add_norms(self, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        cdef Py_ssize_t p = self.matrix.shape[1], i, j, size
+        cdef Py_ssize_t gap = self.matrix.strides[0] // <Py_ssize_t>sizeof(double)
+        cdef const double* x
+        cdef double* out
+        if p > NARROW and self.matrix.strides[1] == sizeof(double):
+            for i in range(start, stop):
+                self.norms[i] = simd.dot3(p, &self.matrix[i, 0], &self.matrix[i, 0], &self.units[0])
+            return
+        while start < stop:
+            size, out = min(stop - start, NORM_ROWS), &self.norms[start]
+            for j in range(p):
+                x = &self.matrix[start, j]
+                for i in range(size):
+                    out[i] += self.units[j] * x[i * gap] * x[i * gap]
             start += size
 
     cdef void product(
@@ -107,13 +129,17 @@ def multiply(matrix, coef):
     return np.asarray(job.change)
 
 
-def try_step(matrix, step, int kind, double tau, double gamma, resid, shares):
-    """Return matrix @ step, the weighted scores at that step's end, and those times the matrix."""
+def try_step(matrix, step, int kind, double tau, double gamma, resid, shares, units):
+    """Return matrix @ step, the weighted scores at that step's end, and those times the matrix.
+
+    Last comes the largest of shares * (matrix**2 @ units), unless `units` is None.
+    """
     scores = np.empty(len(matrix))
-    job = Pass(matrix, step, scores)
+    job = Pass(matrix, step, scores, units)
     job.resid, job.shares, job.scores, job.loss = resid, shares, scores, Loss(kind, tau, gamma)
     sums = job.run()
-    return np.asarray(job.change), scores, sums
+    longest = None if units is None else np.multiply(job.norms, shares).max()
+    return np.asarray(job.change), scores, sums, longest
 
 
 def correlate(matrix, values):
@@ -121,46 +147,13 @@ def correlate(matrix, values):
     return Pass(matrix, None, values).run()
 
 
-@cython.final
-cdef class Norms:
-    cdef const double[:, :] matrix
-    cdef const double[::1] units
-    cdef double[::1] out
-    cdef Py_ssize_t parts
-
-    cdef void part(self, Py_ssize_t part) noexcept nogil:
-        cdef Py_ssize_t n = self.matrix.shape[0], p = self.matrix.shape[1], i, j, size
-        cdef Py_ssize_t start = team.edge(n, part, self.parts), stop = team.edge(n, part + 1, self.parts)
-        cdef Py_ssize_t gap = self.matrix.strides[0] // <Py_ssize_t>sizeof(double)
-        cdef const double* x
-        cdef double* out
-        if p > NARROW and self.matrix.strides[1] == sizeof(double):
-            for i in range(start, stop):
-                self.out[i] = simd.dot3(p, &self.matrix[i, 0], &self.matrix[i, 0], &self.units[0])
-            return
-        while start < stop:
-            size, out = min(stop - start, NORM_ROWS), &self.out[start]
-            for j in range(p):
-                x = &self.matrix[start, j]
-                for i in range(size):
-                    out[i] += self.units[j] * x[i * gap] * x[i * gap]
-            start += size
-
-
-cdef void norms_part(void* job, Py_ssize_t part) noexcept nogil:
-    (<Norms>job).part(part)
-
-
 def row_norms(matrix, units):
     """matrix**2 @ units"""
     if len(units) != matrix.shape[1]:
         raise ValueError("units needs one value per column")
-    cdef Norms job = Norms()
-    result = np.zeros(len(matrix))
-    job.matrix, job.units, job.out, job.parts = matrix, units, result, team.parts_for(matrix.size)
-    with nogil:
-        team.share_out(norms_part, <void*>job, job.parts)
-    return result
+    job = Pass(matrix, None, None, units)
+    job.run()
+    return np.asarray(job.norms)
 
 
 def sparse_parts(const double[:, :] matrix):

@@ -117,13 +117,13 @@ cdef class GammaRule:
             size = min(BLOCK, source.n - start)
             fill(source, start, size, block)
             start += size
+            below += simd.count_below(size, block, low)
             if SPARSE * count >= start - size:  # too many are within, so far, to skip any
-                below += simd.count_below(size, block, low)
                 for i in range(size):
                     kept[count] = block[i]
                     count += (block[i] >= low) & (block[i] < high)
                 continue
-            below += simd.mark_within(size, block, low, high, marks)
+            simd.mark_within(size, block, low, high, marks)
             memset(marks + size, 0, 8)
             for word in range((size + 7) // 8):
                 memcpy(&any_marked, marks + 8 * word, 8)

@@ -152,16 +152,14 @@ RT_LOOP void rt_huber_regions(ptrdiff_t n, rt_in r, double gamma, unsigned char 
     }
 }
 
-/* out = (low <= x) & (x < high); it returns sum(x < low) */
-RT_LOOP double rt_mark_within(ptrdiff_t n, rt_in x, double low, double high, unsigned char *out) {
-    double count = 0;
-#pragma omp simd reduction(+ : count)
+/* out = (low <= x) & (x < high) */
+RT_LOOP void rt_mark_within(ptrdiff_t n, rt_in x, double low, double high, unsigned char *out) {
+    const double mark = low < high; /* with a constant, GCC makes logic that SSE2 cannot pack */
+#pragma omp simd
     for (ptrdiff_t i = 0; i < n; i++) {
-        double is_below = x[i] < low ? 1.0 : 0.0;
-        count += is_below;
-        out[i] = (unsigned char)(int)((x[i] < high ? 1.0 : 0.0) - is_below);
+        double if_below_high = x[i] < high ? mark : 0.0;
+        out[i] = (unsigned char)(int)(x[i] < low ? 0.0 : if_below_high);
     }
-    return count;
 }
 
 /* out = abs(tau - (r < 0)) * (abs(r) <= gamma) */

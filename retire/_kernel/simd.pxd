@@ -24,5 +24,5 @@ cdef extern from "simd.h" nogil:
         Py_ssize_t n, rt_in r, rt_in d, rt_in w, double t, double tau, double gamma)
     double huber_square "rt_huber_square"(Py_ssize_t n, rt_in r, rt_in w, double tau, double gamma)
     void huber_regions "rt_huber_regions"(Py_ssize_t n, rt_in r, double gamma, unsigned char* out)
-    double mark_within "rt_mark_within"(
+    void mark_within "rt_mark_within"(
         Py_ssize_t n, rt_in x, double low, double high, unsigned char* out)

@@ -33,6 +33,7 @@ class DenseRows:
     def __init__(self, matrix: matrices.Table, shares: Floats, basis: Basis) -> None:
         self._matrix, self.shares, self.basis, self.n = matrix, shares, basis, len(shares)
         self._hessian: Hessian | None = None
+        self._longest: float | None = None  # of the rows, weighted and in units of the columns' rms
 
     @classmethod
     def plain(cls, matrix: Floats, shares: Floats) -> "DenseRows":
@@ -89,6 +90,8 @@ class DenseRows:
         rms = np.sqrt(self.basis.gram.diagonal())
         scaled = self.basis.whitener * rms[:, None]
         largest_eigenvalue = np.abs(scaled @ scaled.T).sum(axis=1).max()
+        if self._longest is not None and self._longest < bound / largest_eigenvalue:
+            return np.empty(0, dtype=np.intp)
         norms = passes.row_norms(self._matrix, 1 / rms**2)
         return np.flatnonzero(self.shares * norms > bound / largest_eigenvalue)
 
@@ -133,8 +136,10 @@ class LocalDesign(DenseRows, Rounding):
     def step_length(self, loss: Loss, gamma: float, resid: Floats, change: Floats) -> float:
         return step_length(loss.kind, loss.tau, gamma, resid, change, self.shares)
 
-    def tuning(self, gamma: float | str, tau: float) -> tuple[float, GammaRule | None]:
-        return self._problem.tuning(gamma, tau)
+    def tuning(
+        self, gamma: float | str, tau: float, first: float | None = None
+    ) -> tuple[float, GammaRule | None]:
+        return self._problem.tuning(gamma, tau, first)
 
     def clipping(self, loss: Loss, gamma: float, resid: Floats) -> Clipping:
         return Clipping.of(loss, gamma, resid, self.shares)
@@ -155,7 +160,7 @@ class MatrixDesign(LocalDesign, BasisDesign):
 
     def reweigh(self, shares: Floats) -> None:
         self.basis = replace(self.basis, gram=self.gram(shares))
-        self.shares, self._hessian = shares, None
+        self.shares, self._hessian, self._longest = shares, None, None
 
     def coef(self, params: Floats) -> Floats:
         """A projection, since the basis's `transform` may be nearly singular."""
@@ -201,10 +206,11 @@ class DenseDesign(MatrixDesign):
         if not self._is_large:
             return self._matrix @ step
         kind, self._foreseen = loss.kind_at(gamma), None
-        change, values, sums = passes.try_step(
-            self._matrix, step, kind, loss.tau, gamma, resid, self.shares
+        units = 1 / self.basis.gram.diagonal() if self._longest is None else None
+        change, values, sums, longest = passes.try_step(
+            self._matrix, step, kind, loss.tau, gamma, resid, self.shares, units
         )
-        self._foreseen = values, sums
+        self._foreseen, self._longest = (values, sums), longest or self._longest
         return change
 
     def correlate(self, values: Floats) -> Floats:

@@ -144,8 +144,10 @@ class Design(RowSums, Protocol):
     def step_length(self, loss: Loss, gamma: float, resid: Vector, change: Vector) -> float:
         """How far to go along a step that adds `change` to the fitted values."""
 
-    def tuning(self, gamma: float | str, tau: float) -> tuple[float, Rule | None]:
-        """A first gamma, and the rule that moves it (None for a fixed gamma)."""
+    def tuning(
+        self, gamma: float | str, tau: float, first: float | None = None
+    ) -> tuple[float, Rule | None]:
+        """A first gamma, unless one is given, and the rule that moves it (None for a fixed gamma)."""
 
     def clipping(self, loss: Loss, gamma: float, resid: Vector) -> Clipping: ...
 

@@ -91,13 +91,15 @@ class Problem:
     def constant_value(self) -> float:
         return float(self.exog[0 if self.rows is None else self.rows[0], self.constant])
 
-    def tuning(self, gamma: float | str, tau: float) -> tuple[float, GammaRule | None]:
-        """A first gamma, and the rule that moves it (None for a fixed gamma)."""
+    def tuning(
+        self, gamma: float | str, tau: float, first: float | None = None
+    ) -> tuple[float, GammaRule | None]:
+        """A first gamma, unless one is given, and the rule that moves it (None for a fixed gamma)."""
         if not isinstance(gamma, str):
             return gamma, None
         rule = self.profile.rule(gamma, tau, self.n_slopes)
         # From above, since ties in the response can make zero a fixed point as well.
-        return max(rule(self.response), self.profile.spread, rule.floor), rule
+        return first or max(rule(self.response), self.profile.spread, rule.floor), rule
 
     def exog_rows(self, chosen: slice | Indices) -> Table:
         return self.exog[chosen if self.rows is None else self.rows[chosen]]

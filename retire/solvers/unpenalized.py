@@ -99,10 +99,11 @@ def solve(
     problem: Problem, design: Design, method: str, stopping: Stopping, start: Floats | None = None
 ) -> Fit:
     """Minimise the mean loss from the coefficients `start`. SNCD needs an orthonormal design."""
-    gamma, rule = design.tuning(problem.gamma, problem.loss.tau)
+    rough = None
     if start is None and method == "newton":
-        start, rough_gamma = _start_from_sample(problem, design, stopping) or (None, gamma)
-        gamma = rough_gamma if problem.n > _FEW_ROWS else gamma
+        start, rough = _start_from_sample(problem, design, stopping) or (None, None)
+    first = rough if problem.n > _FEW_ROWS else None
+    gamma, rule = design.tuning(problem.gamma, problem.loss.tau, first)
     state = State(design, problem.loss, np.zeros(design.width) if start is None else start, gamma)
     fit = _solve_stage(problem, state, method, stopping, rule)
 

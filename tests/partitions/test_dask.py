@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import retire
@@ -252,6 +253,10 @@ def test_a_term_that_needs_other_rows_is_refused(frame, term):
         (lambda model: model.fit(cov_type="HAC", cov_kwds={"maxlags": 1}), "HAC"),
         (lambda model: model.fit("bfgs"), "bfgs"),
         (lambda model: model.fit_cv(), "fit_cv"),
+        (
+            lambda model: RetireModel(np.ones(3), da.from_array(sparse.csr_matrix(np.eye(3)))),
+            "Sparse",
+        ),
         (lambda model: model.fit_at_quantile(0.9), "fit_at_quantile"),
         (lambda model: model.fit().bootstrap(), "bootstrap"),
         (lambda model: model.fit().get_prediction(), "Predicting every row"),

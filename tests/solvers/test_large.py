@@ -1,10 +1,14 @@
 """The routes that only large problems take, against the optimality conditions in NumPy."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import reference
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from statsmodels.tools.sm_exceptions import ValueWarning
 from threadpoolctl import threadpool_limits
 
 from retire import RetireModel
@@ -88,3 +92,30 @@ def test_threads_change_no_digit(order):
             answers.append([fit.params, fit.bse, *model.fit_path(n_alphas=4).params])
             assert team.resize(before) == size
     assert_array_equal(*answers)
+
+
+def test_fits_in_several_threads_each_have_a_team_and_leave_no_helper():
+    exog, endog = reference.sample(40_000, 30)
+    process = pytest.importorskip("psutil").Process()
+
+    def fit(size):
+        team.resize(size)
+        try:
+            return RetireModel(endog, exog, 0.8).fit().bse
+        finally:
+            team.resize(1)
+
+    with threadpool_limits(1), ThreadPoolExecutor(3) as pool:
+        expected = list(pool.map(fit, [1] * 6))
+        before = process.num_threads()
+        assert_array_equal(list(pool.map(fit, [2, 5, 16] * 2)), expected)
+        time.sleep(0.5)  # the system lists a thread for a moment after it has been joined
+        assert process.num_threads() <= before + 2  # the pool may have grown since
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_lone_row_is_found_among_many(order):
+    exog, endog = reference.sample(20_003, 30)
+    exog[:, 7] = np.arange(20_003) == 20_001
+    with pytest.warns(ValueWarning, match="'x7' rests on one row.*20001"):
+        RetireModel(endog, exog.copy(order), 0.8).fit()

@@ -23,6 +23,7 @@ from retire.data.partitions import terms, transforms
 from retire.data.partitions.graph import Partitions, dask_module
 from retire.data.partitions.rows import PartitionedRows, Recipe, column, per_row
 from retire.data.rows import Rows
+from retire.design.matrices import is_sparse
 from retire.design.partitioned.survey import Survey
 
 
@@ -47,6 +48,10 @@ class _ArrayReader:
     starts: Sequence[float]  # of the partitions, NaN if unknown
 
     def __call__(self, number: int, exog: Any, endog: Any) -> tuple[Floats, Floats, pd.Index]:
+        if is_sparse(exog):
+            raise TypeError(
+                "Sparse blocks are not available with Dask data. Make exog's blocks dense."
+            )
         start = 0 if np.isnan(self.starts[number]) else int(self.starts[number])
         index = getattr(exog, "index", pd.RangeIndex(start, start + len(exog)))
         response = numeric_array(per_row(endog, index, "endog"), "endog").reshape(len(index))

@@ -182,13 +182,16 @@ class PartitionedDesign(BasisDesign):
         last = self._last(resid, self._loss)
         return self._sample_sketches(resid) if last is None else last.sketches
 
-    def tuning(self, gamma: float | str, tau: float) -> tuple[float, PartitionedRule | None]:
+    def tuning(
+        self, gamma: float | str, tau: float, first: float | None = None
+    ) -> tuple[float, PartitionedRule | None]:
         self._loss, self._rule = Loss(self._loss.name, tau), None
         self._readings.pop(self._loss, None)
         if not isinstance(gamma, str):
             return gamma, None
         rule = self._rule = PartitionedRule(self._problem, self, gamma, tau)
-        return max(rule.estimate(self.response), self._problem.profile.spread, rule.floor), rule
+        spread = self._problem.profile.spread
+        return first or max(rule.estimate(self.response), spread, rule.floor), rule
 
     def scores(self, loss: Loss, gamma: float, resid: Linear) -> tuple[Floats, float]:
         """The last pass serves another gamma too, if it is far from zero or its error is none."""
