@@ -62,11 +62,11 @@ def _loaded(package, exog, endog):
 
 
 def _contender(name, package, exog, endog, call, values, kkt):
-    session = _loaded(package, exog, endog)
+    session, own = _loaded(package, exog, endog), f"`fit by {name}`"
     return Contender(
         name,
-        lambda: session.evaluate(f"fit_{package} <- {call}; 0"),
-        lambda _: kkt(session.evaluate(f"with(list(fit = fit_{package}), c({values}))")[1]),
+        lambda: session.evaluate(f"{own} <- {call}; 0"),
+        lambda _: kkt(session.evaluate(f"with(list(fit = {own}), c({values}))")[1]),
         clock=lambda answer: answer[0],
     )
 

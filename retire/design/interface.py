@@ -147,7 +147,7 @@ class Design(RowSums, Protocol):
     def tuning(
         self, gamma: float | str, tau: float, first: float | None = None
     ) -> tuple[float, Rule | None]:
-        """A first gamma, unless one is given, and the rule that moves it (None for a fixed gamma)."""
+        """A first gamma, unless one is given, and the rule that moves it (None if it is fixed)."""
 
     def clipping(self, loss: Loss, gamma: float, resid: Vector) -> Clipping: ...
 

@@ -94,7 +94,7 @@ class Problem:
     def tuning(
         self, gamma: float | str, tau: float, first: float | None = None
     ) -> tuple[float, GammaRule | None]:
-        """A first gamma, unless one is given, and the rule that moves it (None for a fixed gamma)."""
+        """A first gamma, unless one is given, and the rule that moves it (None if it is fixed)."""
         if not isinstance(gamma, str):
             return gamma, None
         rule = self.profile.rule(gamma, tau, self.n_slopes)
