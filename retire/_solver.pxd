@@ -44,6 +44,8 @@ cdef class Solver:
     cdef double spread(self) noexcept nogil
     cdef bint is_exact(self) noexcept nogil
     cdef bint needs_polish(self) noexcept nogil
+    cdef bint is_tracking(self) noexcept nogil
+    cdef bint awaits_gamma(self) noexcept nogil
     cdef int solve_packed(self) except -1
     cdef int descend(self) except -1 nogil
     cdef void extrapolate_gamma(self) noexcept nogil

@@ -35,6 +35,7 @@ cdef double STEADY = 0.7  # the least ratio of one gamma to the last that is wor
 cdef Py_ssize_t ALWAYS_FACTORED = 500  # columns; past that and 1.25 times their entries, factors lose
 cdef double TALL = 10, LARGE = 100_000  # rows per column, and entries, for the whole Hessian to pay
 cdef double DRIFT_SHARE = 0.01  # of the tolerance: the rounding that pulls from it may carry
+cdef Py_ssize_t LANES = 8  # entries of a vector that are read in the time of one scattered entry
 cdef int STEPS_BEFORE_PEEK = 12  # at the other columns: one found at the end costs all steps again
 # Past either bound, a small KKT residual no longer implies a nearly optimal fit.
 cdef double WEAK_CURVATURE = 1e-7
@@ -185,7 +186,7 @@ cdef class Solver:
         while work < WORK_BETWEEN_SIGNALS:
             work += self.point.columns.entries * self.point.n_working + self.point.n * ROW_PASSES
             self.measure()
-            if self.worst > self.threshold() or self.needs_polish():
+            if self.worst > self.threshold() or self.needs_polish() or self.awaits_gamma():
                 if self.n_iter >= self.maxiter:
                     self.finish(max(self.worst, self.screen.scan(self.has_all_pulls)), False)
                     return True
@@ -224,7 +225,14 @@ cdef class Solver:
     cdef double rounding(self) noexcept nogil:
         """The rounding error of a fitted value."""
         cdef const double* coef = &self.point.coef[0]
-        return 4 * DBL_EPSILON * sqrt(simd.dot(self.point.p, coef, coef))
+        cdef double square = 0
+        cdef Py_ssize_t a
+        if self.point.n_working * LANES > self.point.p:
+            square = simd.dot(self.point.p, coef, coef)
+        else:
+            for a in range(self.point.n_working):
+                square += coef[self.point.working[a]] * coef[self.point.working[a]]
+        return 4 * DBL_EPSILON * sqrt(square)
 
     cdef double threshold(self) noexcept nogil:
         return max(self.policy.fit_tol() * self.point.score_rms, self.rounding())
@@ -243,15 +251,25 @@ cdef class Solver:
         self.polishes += 1
         return self.polishes <= MAX_POLISHES and self.n_iter < self.maxiter
 
+    cdef bint is_tracking(self) noexcept nogil:
+        """Whether the steps are many and small, so that gamma drifts along with them."""
+        return self.is_conjugate and self.conjugate.preconditioner.factor.size == 0
+
+    cdef bint awaits_gamma(self) noexcept nogil:
+        return self.is_tracking() and self.policy.waits_for(
+            self.point.loss.gamma, self.target(), self.rounding()
+        )
+
     cdef int solve_packed(self) except -1:
         """Solve the working set's problem on a compact copy of its columns."""
         point = self.point
-        columns, order = point.columns.packed(np.asarray(point.working[:point.n_working]))
+        which, coef = np.asarray(point.working[:point.n_working]), np.asarray(point.coef)
+        columns, order = point.columns.packed(which, coef[which] == 0)
         cdef Solver inner = Solver(
             columns, point.response, point.weights, point.loss.kind, point.loss.tau,
             point.loss.gamma, self.rule, self.policy.resolution,
         )
-        coef, origin = np.asarray(point.coef), np.asarray(self.conjugate.origin)
+        origin = np.asarray(self.conjugate.origin)
         inner.start_at(coef[order], point.loss.gamma)
         np.asarray(inner.point.pull)[:] = np.asarray(point.pull)[order]
         inner.policy.search.usual_slope = self.policy.search.usual_slope
@@ -290,7 +308,7 @@ cdef class Solver:
             length = self.newton.step(self.threshold())
             if length == 0:
                 sweep(self.point)
-        if self.is_conjugate and self.conjugate.preconditioner.factor.size == 0:
+        if self.is_tracking():
             if self.policy.tracks():
                 self.point.loss.gamma = self.policy.track(self.point.loss.gamma, self.target())
         elif self.policy.guesses_after(length):
@@ -368,10 +386,12 @@ cdef class Solver:
 
     cdef bint may_hide_descent(self) noexcept nogil:
         """Whether nearly collinear columns could lower the loss together, though none can alone."""
-        cdef Py_ssize_t j
+        cdef Py_ssize_t a, j
+        cdef bint looks_outside = self.screen.worst > 0
         if self.exact or not self.converged:
             return False
-        for j in range(self.point.p):
+        for a in range(self.point.p if looks_outside else self.point.n_working):
+            j = a if looks_outside else self.point.working[a]
             if not self.point.is_active(j) and self.point.l2[j] < WEAK_CURVATURE:
                 if self.point.violation(j) > LOOSE_SHARE * self.point.l1[j]:
                     return True

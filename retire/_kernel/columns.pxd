@@ -10,7 +10,7 @@ cdef class Columns:
 
     cdef void reserve_workspace(self)
     cdef int reserve_rows(self) except -1 nogil
-    cdef object packed(self, which)
+    cdef object packed(self, which, is_idle)
     cdef void restore_units(self, double* coef, double offset) noexcept nogil
     cdef void correlate(
         self, const Py_ssize_t* which, Py_ssize_t count, const double* vector, double* out

@@ -89,8 +89,8 @@ cdef class Columns:
         """Prepare for `read_rows` and `add_cross_products`."""
         return 0
 
-    cdef object packed(self, which):
-        """If `is_scattered`: a compact copy of these columns, and the order that they have in it."""
+    cdef object packed(self, which, is_idle):
+        """If `is_scattered`: a compact copy of these columns, the idle ones last, and their order."""
 
     cdef void restore_units(self, double* coef, double offset) noexcept nogil:
         """`original_units` in place, for one row."""

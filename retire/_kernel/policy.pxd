@@ -7,7 +7,7 @@ cdef class GammaPolicy:
     cdef GammaSearch search
     cdef bint has_rule, at_jump, blended
     cdef double floor, resolution, tol, gamma_tol, share, low_share, high_share, pace, lag
-    cdef Py_ssize_t max_guesses, guesses, refinements, halvings, tracked
+    cdef Py_ssize_t max_guesses, guesses, refinements, halvings, tracked, waits
     cdef double[:, ::1] ends  # the solutions at the two ends of gamma's bracket
 
     cpdef void start(self, double tol, double gamma_tol) noexcept nogil
@@ -17,6 +17,7 @@ cdef class GammaPolicy:
     cpdef bint guesses_after(self, double length) noexcept nogil
     cpdef double guess(self, double gamma, double target, double rounding) noexcept nogil
     cdef bint tracks(self) noexcept nogil
+    cdef bint waits_for(self, double gamma, double target, double rounding) noexcept nogil
     cdef double track(self, double gamma, double target) noexcept nogil
     cpdef bint refines(self, double gamma, double target, double rounding) noexcept nogil
     cpdef double refine(self, double gamma, double target, const double[::1] coef) noexcept nogil

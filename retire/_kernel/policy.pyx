@@ -9,8 +9,8 @@ from libc.math cimport fabs
 import numpy as np
 
 cdef double GOOD_STEP = 0.5  # the share of a step after which the residuals are worth following
-cdef double FIRST_PACE = 0.5, SLOWING = 0.95  # the share of its lag that a tracking gamma makes up
-cdef int MAX_TRACKED = 500
+cdef double FIRST_PACE = 0.5, SLOWING = 0.85  # the share of its lag that a tracking gamma makes up
+cdef int MAX_TRACKED = 500, MAX_WAITS = 100
 cdef int EASY_REFINEMENTS = 10  # after so many, the rule probably jumps
 cdef int MAX_REFINEMENTS = 300  # enough to bisect to rounding several times over
 cdef double TIGHTENING = 1000, TIGHTEST = 1e-12  # of the fits' tolerance, near a jump
@@ -48,7 +48,7 @@ cdef class GammaPolicy:
         self.restart()
 
     cdef void restart(self) noexcept nogil:
-        self.guesses = self.refinements = self.tracked = 0
+        self.guesses = self.refinements = self.tracked = self.waits = 0
         self.pace, self.lag = FIRST_PACE, 0
         self.search.restart()
 
@@ -93,6 +93,17 @@ cdef class GammaPolicy:
             self.pace *= SLOWING
         self.tracked, self.lag = self.tracked + 1, target - gamma
         return max(gamma + self.pace * self.lag, self.floor)
+
+    cdef bint waits_for(self, double gamma, double target, double rounding) noexcept nogil:
+        """Whether such steps, though within tolerance, should go on until gamma has caught up.
+
+        What they leave unsolved blurs the rule, and would mislead the secants of `refine`.
+        """
+        self.waits += 1
+        return (
+            0 < self.tracked < MAX_TRACKED and self.refinements == 0 and self.waits <= MAX_WAITS
+            and not self.is_settled(gamma, target, rounding)
+        )
 
     cpdef bint refines(self, double gamma, double target, double rounding) noexcept nogil:
         """At the solution for this gamma, whether to `refine` it."""

@@ -8,6 +8,7 @@ cdef class Screen:
     cdef Py_ssize_t n_outside
     cdef Py_ssize_t[::1] outside
     cdef double[::1] margins
+    cdef double worst  # of the last scan
 
     cdef void choose(self) noexcept nogil
     cdef double scan(self, bint has_pulls) noexcept nogil

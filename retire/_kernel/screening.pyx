@@ -55,4 +55,5 @@ cdef class Screen:
             self.point.update_pulls(&self.outside[0], self.n_outside)
         for a in range(self.n_outside):
             worst = max(worst, self.point.violation(self.outside[a]))
+        self.worst = worst
         return worst

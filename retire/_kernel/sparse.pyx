@@ -4,22 +4,40 @@ cimport cython
 from libc.stdint cimport int32_t
 from libc.string cimport memset
 
-from retire._kernel cimport simd
+from retire._kernel cimport simd, team
 from retire._kernel.columns cimport Columns
+from retire._kernel.compressed cimport LINES_AHEAD, expect
 
 import numpy as np
 
+from retire._kernel import compressed
 from retire._kernel.columns import aligned_empty
 from retire._kernel.dense import DenseColumns
-
-cdef enum:
-    AHEAD = 8  # columns, which lie far apart in memory and take that long to fetch
-    FIRST_LINES = 3  # of a column; the processor fetches the rest unasked
 
 # A column that is non-zero in more of the rows, by count or by weight, is stored whole. So an
 # offset never exceeds 1, and costs no digits.
 cdef double MOSTLY = 0.5
 cdef Py_ssize_t FEW_COLUMNS = 10_000  # whose coefficients and pulls stay in cache
+cdef double ENTRY_COST = 3  # in those of a dense column
+
+cdef struct Scan:
+    Py_ssize_t count, parts
+    const Py_ssize_t* bounds
+    const int32_t* indices
+    const double* values
+    const double* vector
+    double* out
+
+
+cdef void scan_part(void* context, Py_ssize_t part) noexcept nogil:
+    cdef Scan scan = (<Scan*>context)[0]
+    cdef Py_ssize_t a, start
+    for a in range(scan.count * part // scan.parts, scan.count * (part + 1) // scan.parts):
+        start = scan.bounds[a]
+        expect(scan.indices, scan.values, scan.bounds[min(a + LINES_AHEAD, scan.count)])
+        scan.out[a] = sparse_dot(
+            scan.bounds[a + 1] - start, scan.values + start, scan.indices + start, scan.vector
+        )
 
 
 @cython.final
@@ -27,97 +45,114 @@ cdef class SparseColumns(Columns):
     """Those of exog[rows], for a CSR array without duplicates. The arguments are `DenseColumns`'.
 
     The sparse ones are held by column and by row. `slot` is a whole one's place in `whole`, or -1.
+    Columns lie in order of length, so that the processor can foresee where each one ends. `rank`
+    is their place in that order.
     """
 
-    cdef const Py_ssize_t[::1] starts, row_starts, slot
+    cdef const Py_ssize_t[::1] bounds, rank, starts, ends, row_starts, slot
     cdef const int32_t* indices
     cdef const double* _data
     cdef const int32_t[::1] row_indices
     cdef const double[::1] row_data, offsets
     cdef const double[:, ::1] whole
-    cdef Py_ssize_t[::1] place  # among the columns asked for, or -1
+    cdef int32_t[::1] place  # among the columns asked for, or -1
     cdef Py_ssize_t[::1] entry_columns
-    cdef double[::1] weighted, sums, entry_values
-    cdef object by_column, parts
+    cdef double[::1] weighted, sums, entry_values, scanned
+    cdef object by_column
 
     def __init__(self, exog, rows, weights, Py_ssize_t constant):
-        matrix = (exog if rows is None else exog[rows]).tocsc()
-        n, given = matrix.shape
-        matrix.resize(n, max(given, constant + 1))
-        counts = np.diff(matrix.indptr)
-        owners, shares = np.repeat(np.arange(len(counts)), counts), weights[matrix.indices]
-        is_whole = (counts > MOSTLY * n) | (np.bincount(owners, shares, len(counts)) > MOSTLY)
+        given, chosen = exog.shape[1], slice(None) if rows is None else rows
+        limits = exog.indptr.astype(np.intp)
+        bounds, indices, values = compressed.transposed(
+            limits[:-1][chosen], limits[1:][chosen], exog.indices, exog.data, max(given, constant + 1)
+        )
+        share, center, square = compressed.moments(bounds, indices, values, weights)
+        n, counts = len(weights), np.diff(bounds)
+        is_whole = (counts > MOSTLY * n) | (share > MOSTLY)
         is_whole[given:] = True
-        shares *= matrix.data
-        center = np.bincount(owners, shares, len(counts)).astype(float) * (constant >= 0)
-        scale = np.sqrt((np.bincount(owners, shares * matrix.data, len(counts)) - center**2).clip(0))
+        center *= constant >= 0
+        scale = np.sqrt((square - center**2).clip(0))
 
         self.slot = np.where(is_whole, np.cumsum(is_whole) - 1, -1)
         self.whole, constant_value = np.empty((0, 1)), 1.0
         if is_whole.any():
-            block = matrix[:, np.flatnonzero(is_whole[:given])].toarray(order="F")
-            dense = DenseColumns(block, None, weights, -1 if constant < 0 else self.slot[constant])
+            block = np.zeros((is_whole[:given].sum(), n))
+            for column, j in zip(block, np.flatnonzero(is_whole)):
+                column[indices[bounds[j]:bounds[j + 1]]] = values[bounds[j]:bounds[j + 1]]
+            dense = DenseColumns(block.T, None, weights, -1 if constant < 0 else self.slot[constant])
             center[is_whole], scale[is_whole] = dense.center, dense.scale
             self.whole, constant_value = dense.padded, dense.constant_value
         Columns.__init__(self, n, center, scale, constant, constant_value)
 
         units = np.divide(1, scale, out=np.zeros(self.p), where=(scale > 0) & ~is_whole)
-        matrix.data *= units[owners]
-        matrix.eliminate_zeros()
-        self.offsets = center * units
-        self.store(matrix)
+        counts[units == 0] = 0
+        order = np.argsort(counts.clip(max=2**16 - 1).astype(np.uint16), kind="stable")
+        starts, rank = bounds[order], np.empty_like(order)
+        rank[order], self.offsets = np.arange(self.p), center * units
+        self.store(
+            rank, compressed.gathered(starts, starts + counts[order], indices, values, units[order])
+        )
         self.is_scattered = self.p > FEW_COLUMNS
 
-    cdef store(self, matrix):
-        self.by_column, self.place = matrix, None
-        self.parts = _parts(matrix)
-        self.starts = self.parts[0]
-        self.indices = <const int32_t*><size_t>self.parts[1].ctypes.data
-        self._data = <const double*><size_t>self.parts[2].ctypes.data
-        self.entries = (matrix.nnz + self.n * (np.asarray(self.slot) >= 0).sum()) / <double>self.p
+    cdef store(self, rank, lines):
+        bounds, indices, values = lines
+        self.rank, self.bounds, self.starts, self.ends = rank, bounds, bounds[rank], bounds[rank + 1]
+        self.by_column, self.place, self.scanned = (indices, values), None, np.empty(self.p)
+        self.indices = <const int32_t*><size_t>indices.ctypes.data
+        self._data = <const double*><size_t>values.ctypes.data
+        self.entries = (len(values) + self.n * (np.asarray(self.slot) >= 0).sum()) / <double>self.p
 
-    cdef object packed(self, which):
+    cdef object packed(self, which, is_idle):
         cdef SparseColumns copy = SparseColumns.__new__(SparseColumns)
-        # By length, so that the processor can foresee where each column ends.
-        starts = np.asarray(self.starts)
-        order = which[np.argsort(starts[which + 1] - starts[which], kind="stable")]
+        order = which[np.argsort(np.asarray(self.rank)[which] + self.p * is_idle)]
         Columns.__init__(copy, self.n, self.center[order], self.scale[order], -1, 1)
         copy.slot, copy.offsets = np.asarray(self.slot)[order], np.asarray(self.offsets)[order]
         copy.whole, copy.workspace = self.whole, self.workspace
-        copy.store(self.by_column[:, order])
+        lines = np.asarray(self.starts)[order], np.asarray(self.ends)[order], *self.by_column
+        copy.store(np.arange(copy.p), compressed.gathered(*lines, np.ones(copy.p)))
         return copy, order
 
     cdef int reserve_rows(self) except -1 nogil:
         if self.place is None:
             with gil:
-                self.row_starts, self.row_indices, self.row_data = _parts(self.by_column.tocsr())
+                self.row_starts, self.row_indices, self.row_data = compressed.transposed(
+                    self.starts, self.ends, *self.by_column, self.n
+                )
                 self.weighted, self.sums = aligned_empty(1, self.n)[0], np.empty(self.p)
                 self.entry_columns = np.argsort(np.asarray(self.slot) < 0, kind="stable")
                 self.entry_values = np.empty(self.p)
-                self.place = np.full(self.p, -1, dtype=np.intp)
+                self.place = np.full(self.p, -1, dtype=np.int32)
         return 0
 
-    cdef inline void expect(
+    cdef inline void fetch_ahead(
         self, const Py_ssize_t* which, Py_ssize_t a, Py_ssize_t count
     ) noexcept nogil:
-        cdef Py_ssize_t start = self.starts[which[min(a + AHEAD, count - 1)]], line
-        for line in range(FIRST_LINES):
-            simd.prefetch(self._data + start + 8 * line)
-            simd.prefetch(self.indices + start + 8 * line)
+        expect(self.indices, self._data, self.starts[which[min(a + LINES_AHEAD, count - 1)]])
 
     cdef void correlate(
         self, const Py_ssize_t* which, Py_ssize_t count, const double* vector, double* out
     ) noexcept nogil:
         cdef double total = simd.total(self.n, vector)
         cdef Py_ssize_t a, j, start
+        cdef bint reads_all = self.is_scattered and 2 * count > self.p  # as they lie, which is faster
+        cdef Scan scan
+        if reads_all:
+            scan = Scan(
+                self.p, team.parts_for(ENTRY_COST * self.entries * self.p), &self.bounds[0],
+                self.indices, self._data, vector, &self.scanned[0],
+            )
+            team.share_out(scan_part, &scan, scan.parts)
         for a in range(count):
-            j, start = which[a], self.starts[which[a]]
-            self.expect(which, a, count)
+            j = which[a]
             if self.slot[j] >= 0:
                 out[j] = simd.dot(self.n, &self.whole[self.slot[j], 0], vector)
+            elif reads_all:
+                out[j] = -self.offsets[j] * total + self.scanned[self.rank[j]]
             else:
+                start = self.starts[j]
+                self.fetch_ahead(which, a, count)
                 out[j] = -self.offsets[j] * total + sparse_dot(
-                    self.starts[j + 1] - start, self._data + start, self.indices + start, vector
+                    self.ends[j] - start, self._data + start, self.indices + start, vector
                 )
 
     cdef void combine(
@@ -133,12 +168,12 @@ cdef class SparseColumns(Columns):
             out[i] = level
         for a in range(count):
             j, factor = which[a], coef[which[a]]
-            self.expect(which, a, count)
+            self.fetch_ahead(which, a, count)
             if factor == 0:
                 continue
             if self.slot[j] >= 0:
                 simd.add_scaled(self.n, out, factor, &self.whole[self.slot[j], 0], out)
-            for i in range(self.starts[j], self.starts[j + 1]):
+            for i in range(self.starts[j], self.ends[j]):
                 out[indices[i]] += factor * data[i]
 
     cdef void estimate_squares(self, const double* weights, double* out) noexcept nogil:
@@ -147,13 +182,13 @@ cdef class SparseColumns(Columns):
         for j in range(self.p):
             offset = self.offsets[j]
             out[j] = total if self.slot[j] >= 0 else total * offset * offset
-            for i in range(self.starts[j], self.starts[j + 1]):
+            for i in range(self.starts[j], self.ends[j]):
                 out[j] += weights[self.indices[i]] * self._data[i] * (self._data[i] - 2 * offset)
 
     cdef void mark(self, const Py_ssize_t* which, Py_ssize_t count, bint is_on) noexcept nogil:
         cdef Py_ssize_t a
         for a in range(count):
-            self.place[which[a]] = a if is_on else -1
+            self.place[which[a]] = <int32_t>a if is_on else -1
 
     cdef void read_rows(
         self, const Py_ssize_t* which, Py_ssize_t count, const Py_ssize_t* rows,
@@ -199,7 +234,10 @@ cdef class SparseColumns(Columns):
         """The products of j's non-zeros with those of the marked columns up to it."""
         cdef Py_ssize_t entry, i, at, b, own = self.place[j]
         cdef double value
-        for entry in range(self.starts[j], self.starts[j + 1]):
+        for entry in range(self.starts[j], self.ends[j]):
+            i = self.indices[min(entry + 1, self.ends[j] - 1)]
+            for at in range(self.row_starts[i], self.row_starts[i + 1], 16):
+                simd.prefetch(&self.row_indices[at])
             i = self.indices[entry]
             value = weights[i] * self._data[entry]
             for at in range(self.row_starts[i], self.row_starts[i + 1]):
@@ -279,7 +317,3 @@ cdef inline double sparse_dot(
     if count % 2:
         even += data[count - 1] * vector[indices[count - 1]]
     return even + odd
-
-
-def _parts(matrix):
-    return matrix.indptr.astype(np.intp), matrix.indices.astype(np.int32, copy=False), matrix.data

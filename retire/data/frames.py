@@ -188,8 +188,8 @@ def numeric_matrix(values: Any, name: str) -> Table:
         raise TypeError(f"{name} is complex. Use its real part or its modulus.")
     if values.ndim != 2:
         return values.toarray().astype(float)
+    values = values.copy()
     if hasattr(values, "check_format"):  # the kernel trusts the indices
-        values = values.copy()
         try:
             values.check_format()
         except ValueError as error:

@@ -21,8 +21,8 @@ def is_sparse(matrix: Any) -> bool:
 
 
 def canonical(matrix: Any) -> Table:
-    """A sparse matrix's own copy in that form."""
-    result = sparse.csr_array(matrix.astype(float), copy=False)
+    """A sparse matrix in that form. It may change the given one."""
+    result = sparse.csr_array(matrix.astype(float, copy=False), copy=False)
     result.sum_duplicates()
     result.eliminate_zeros()
     return result

@@ -14,10 +14,7 @@ _FIRST_ROWS = 64  # which rule out nearly all columns
 def constant_column(exog: Table, rows: Indices | None = None) -> int:
     """The column of ones, else the first with one non-zero value in these rows, else -1."""
     if is_sparse(exog):
-        used = exog if rows is None else exog[rows]
-        full = np.flatnonzero(np.bincount(used.indices) == used.shape[0])
-        found = constant_column(used[:, full].toarray())
-        return int(full[found]) if found >= 0 else -1
+        return _sparse_constant(exog if rows is None else exog[rows])
     head = exog[:_FIRST_ROWS] if rows is None else exog[rows[:_FIRST_ROWS]]
     if len(head) == 0:
         return -1
@@ -26,6 +23,17 @@ def constant_column(exog: Table, rows: Indices | None = None) -> int:
         if first[j] and ((exog[:, j] if rows is None else exog[rows, j]) == first[j]).all():
             return j
     return -1
+
+
+def _sparse_constant(exog: Table) -> int:
+    head = exog[:_FIRST_ROWS]
+    full = np.flatnonzero(np.bincount(head.indices) == head.shape[0])
+    if len(full) == 1:  # the usual case, which needs no slice of columns
+        values = exog.data[exog.indices == full[0]]
+        return int(full[0]) if np.count_nonzero(values == values[0]) == exog.shape[0] else -1
+    full = np.flatnonzero(np.bincount(exog.indices) == exog.shape[0]) if len(full) else full
+    found = constant_column(exog[:, full].toarray())
+    return int(full[found]) if found >= 0 else -1
 
 
 def spanning_weights(exog: Table, rows: Indices | None) -> Floats | None:

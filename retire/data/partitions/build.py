@@ -49,7 +49,7 @@ class _ArrayReader:
 
     def __call__(self, number: int, exog: Any, endog: Any) -> tuple[Floats, Floats, pd.Index]:
         if is_sparse(exog):
-            raise TypeError(
+            raise ValueError(
                 "Sparse blocks are not available with Dask data. Make exog's blocks dense."
             )
         start = 0 if np.isnan(self.starts[number]) else int(self.starts[number])
