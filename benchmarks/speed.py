@@ -32,6 +32,23 @@ def _sparse(noise):
     return sparse.hstack([np.ones((n, 1)), slopes], format="csr"), endog
 
 
+def _flight_dummies():
+    """20,000 flights, with about 50,000 dummies of aircraft, routes and days."""
+    data, day = (
+        flights().dropna(subset="arr_delay").sample(20_000, random_state=0),
+        ["month", "day"],
+    )
+    factors = [["tailnum"], ["dest"], ["carrier"], ["flight"], day, ["dest", "month"]]
+    factors += [["tailnum", "month"], ["tailnum", "dest"]]
+    factors += [[name, *day] for name in ("origin", "dest", "carrier")]
+    rows = np.arange(len(data))
+    blocks = [data.assign(one=1)[["one", "dep_delay", "distance"]].to_numpy(float)]
+    for names in factors:
+        levels = data.groupby(names, observed=True).ngroup()
+        blocks.append(sparse.coo_array((np.ones(len(data)), (rows, levels))))
+    return sparse.hstack(blocks, format="csr"), data.arr_delay.to_numpy(float)
+
+
 def _arrays(formula, data):
     model = retire.RetireModel.from_formula(formula, data)
     return np.ascontiguousarray(model.exog), model.endog
@@ -93,10 +110,19 @@ CASES = {
             partial(_sparse, noise),
             _default_path(tau, penalty="l1"),
             "glmnet",
-            1,
+            3,
         )
         for noise in (0.1, 1)
         for tau in LEVELS
+    },
+    **{
+        f"sparse-flights-tau-{tau}": (
+            _flight_dummies,
+            _default_path(tau, penalty="l1"),
+            "glmnet",
+            5,
+        )
+        for tau in (0.5, 0.9)
     },
     "groups-1000x5000": (
         lambda: _simulated(1000, 5000),

@@ -119,3 +119,19 @@ def test_a_lone_row_is_found_among_many(order):
     exog[:, 7] = np.arange(20_003) == 20_001
     with pytest.warns(ValueWarning, match="'x7' rests on one row.*20001"):
         RetireModel(endog, exog.copy(order), 0.8).fit()
+
+
+def test_threads_change_no_digit_of_a_wide_sparse_path():
+    generator = np.random.default_rng(0)
+    places = generator.integers(1500, size=150_000), generator.integers(1, 12_000, 150_000)
+    exog = sparse.lil_array(sparse.coo_array((generator.normal(size=150_000), places)))
+    exog[:, 0] = 1
+    endog = exog.tocsr()[:, :30].sum(axis=1) + generator.lognormal(size=1500)
+    paths = []
+    for size in 1, 3:
+        with threadpool_limits(1):
+            before = team.resize(size)
+            paths.append(RetireModel(endog, exog, 0.8).fit_path(penalty="l1", n_alphas=12))
+            team.resize(before)
+    assert paths[0].converged.all() and np.count_nonzero(paths[0].params[-1]) > 500
+    assert_array_equal(paths[0].params, paths[1].params)
