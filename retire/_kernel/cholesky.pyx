@@ -77,6 +77,30 @@ cdef class Cholesky:
         )
         return True
 
+    cdef bint reflect(
+        self, Py_ssize_t column, double* vectors, Py_ssize_t stride, double sign, double smallest
+    ) noexcept nogil:
+        """Either of those for four vectors that lie `stride` apart, by one Householder reflection."""
+        cdef double* entries = &self.lower[column, column]
+        cdef double* tails[4]
+        cdef double gains[4]
+        cdef double losses[4]
+        cdef double pivot = entries[0], square = 0, inverse, share, x
+        cdef Py_ssize_t b
+        for b in range(4):
+            tails[b] = vectors + b * stride + column + 1
+            square += tails[b][-1] * tails[b][-1]
+        square = pivot * pivot + sign * square
+        if sign < 0 and not square > smallest:
+            return False
+        entries[0] = sqrt(square)
+        inverse, share = 1 / entries[0], 1 / (pivot + entries[0])
+        for b in range(4):
+            x = tails[b][-1]
+            gains[b], losses[b] = sign * x * inverse, x * share
+        simd.reflect_4(self.size - column - 1, entries + 1, tails, pivot * inverse, gains, losses)
+        return True
+
     cdef void forward(self, double* vectors, Py_ssize_t count, Py_ssize_t stride) noexcept nogil:
         """vector = inv(L) @ vector, for `count` vectors that lie `stride` apart.
 

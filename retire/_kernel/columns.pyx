@@ -146,4 +146,4 @@ cdef class Columns:
 
     cdef double row_cost(self) noexcept nogil:
         """Measured cycles per row, for that."""
-        return self.p * (15 + self.p / 16.0)
+        return self.p * (24 + self.p / 16.0)

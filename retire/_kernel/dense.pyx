@@ -95,18 +95,24 @@ cdef class DenseColumns(Columns):
     cdef void gather(
         self, const double[:, :] exog, const Py_ssize_t* rows, Py_ssize_t first, Py_ssize_t last
     ) noexcept nogil:
-        cdef Py_ssize_t i, j, start = 0, stop
+        cdef Py_ssize_t i, j, start = 0, stop, gap = exog.strides[0]
+        cdef const char* column
+        cdef double* out
         # Blocks of rows keep what is read in cache, in either memory order.
-        cdef Py_ssize_t block = self.n if exog.strides[0] == sizeof(double) else GATHER_ROWS
-        while start < self.n:
+        cdef Py_ssize_t block = self.n if gap == sizeof(double) else GATHER_ROWS
+        while start < self.n and first < last:
             stop = min(start + block, self.n)
+            for i in range(stop, min(stop + block, self.n)):
+                for j in range(first, last + 7, 8):
+                    simd.prefetch(&exog[i if rows == NULL else rows[i], min(j, last - 1)])
             for j in range(first, last):
+                column, out = <const char*>&exog[0, j], &self._data[j, 0]
                 if rows == NULL:
                     for i in range(start, stop):
-                        self._data[j, i] = exog[i, j]
+                        out[i] = (<const double*>(column + i * gap))[0]
                 else:
                     for i in range(start, stop):
-                        self._data[j, i] = exog[rows[i], j]
+                        out[i] = (<const double*>(column + rows[i] * gap))[0]
             start = stop
 
     cdef (double, double) normalize(
@@ -171,7 +177,7 @@ cdef class DenseColumns(Columns):
     cdef int reserve_rows(self) except -1 nogil:
         if self._panel is None:
             with gil:
-                self._rows = aligned_empty(ROW_BATCH, min(self.p, self.n))
+                self._rows = aligned_empty(min(self.p, self.n), ROW_BATCH)  # used only if p < n
                 self._panel = aligned_empty(PANEL_COLUMNS, min(self.n, PANEL_ROWS))
         return 0
 
@@ -229,17 +235,26 @@ cdef class DenseColumns(Columns):
     ) noexcept nogil:
         cdef int p = self.p, size, stride = self._rows.shape[1]
         cdef Py_ssize_t batch, first, a, b
+        cdef double roots[ROW_BATCH]
+        cdef double pulls[ROW_BATCH]
+        cdef double tilts[ROW_BATCH]
         cdef const double* x
+        cdef const double* ahead
+        cdef double* out
         cdef double one = 1
         for batch in range((count + ROW_BATCH - 1) // ROW_BATCH):
             first = batch * ROW_BATCH
             size = min(count - first, ROW_BATCH)
-            for a in range(p):
-                x = &self._data[a, 0]
-                for b in range(size):
-                    self._rows[b, a] = x[rows[first + b]]
             for b in range(size):
-                for a in range(2):
-                    simd.add_scaled(p, &sums[a, 0], terms[2 * (first + b) + a], &self._rows[b, 0], &sums[a, 0])
-                simd.shift_scale(p, &self._rows[b, 0], 0, sqrt(weights[first + b]))
-            dsyrk("U", "N", &p, &size, &sign, &self._rows[0, 0], &stride, &one, &lower[0, 0], &p)
+                roots[b] = sqrt(weights[first + b])
+                pulls[b], tilts[b] = terms[2 * (first + b)], terms[2 * (first + b) + 1]
+            for a in range(p):
+                x, ahead = &self._data[a, 0], &self._data[min(a + 1, p - 1), 0]
+                out = &self._rows[a, 0]
+                for b in range(size):
+                    simd.prefetch(ahead + rows[first + b])
+                    out[b] = x[rows[first + b]]
+                sums[0, a] += simd.dot(size, out, pulls)
+                sums[1, a] += simd.dot(size, out, tilts)
+                simd.multiply(size, out, roots, out)
+            dsyrk("U", "T", &p, &size, &sign, &self._rows[0, 0], &stride, &one, &lower[0, 0], &p)

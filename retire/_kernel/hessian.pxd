@@ -11,7 +11,7 @@ cdef class ActiveHessian:
     cdef RegionSums whole
     cdef Py_ssize_t version
     cdef Py_ssize_t count
-    cdef Py_ssize_t[::1] members
+    cdef Py_ssize_t[::1] members, changed
     cdef unsigned char[::1] is_member
     cdef double damping
     cdef double[::1] curvature, ridge
@@ -22,7 +22,9 @@ cdef class ActiveHessian:
     cdef int refresh(self) except -1 nogil
     cdef bint has_same_ridge(self) noexcept nogil
     cdef bint follow_rows(self, const double* wanted) noexcept nogil
-    cdef bint update_rows(self, const double* wanted, double direction) noexcept nogil
+    cdef bint update_rows(
+        self, Py_ssize_t n_changed, const double* wanted, double direction
+    ) noexcept nogil
     cdef bint apply_rows(
         self, const Py_ssize_t* rows, Py_ssize_t count, const double* wanted, double direction
     ) noexcept nogil

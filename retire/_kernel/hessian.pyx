@@ -23,16 +23,13 @@ cdef enum:
 
 cdef double DAMPING = 1e-10  # above the rounding of a Hessian whose diagonal is about 1
 cdef double DAMPING_GROWTH = 100  # after a failed factorisation
+cdef Py_ssize_t MOST_CHANGED = 2000  # rows, and an eighth of all: past that, updates never pay
 cdef double SMOOTH_SLACK = 0.05  # smooth losses move every row's curvature: ignore small moves
-
-
-cdef inline double shift(double held, double wanted, double slack) noexcept nogil:
-    return wanted - held if fabs(wanted - held) > slack * max(wanted, held) else 0
 
 
 cdef inline double update_cost(double k) noexcept nogil:
     """Measured cycles per column, to fold one row into a factor of k columns."""
-    return 80 + k / 5
+    return 45 + k / 7
 
 
 cdef class ActiveHessian:
@@ -47,7 +44,9 @@ cdef class ActiveHessian:
         self.members = np.empty(point.p, dtype=np.intp)
         self.is_member = np.zeros(point.p, dtype=np.uint8)
         self.curvature, self.ridge = np.zeros(point.n), np.zeros(point.p)
-        self.block = aligned_empty(BATCH, max_size)
+        self.changed = np.empty(min(point.n, MOST_CHANGED + point.n // 8), dtype=np.intp)
+        # Rows a multiple of 4 KiB apart, or nearly so, make the processor's loads wait for stores.
+        self.block = aligned_empty(BATCH, (max_size + 375) // 512 * 512 + 136)
 
     cdef void add(self, Py_ssize_t j) noexcept nogil:
         self.members[self.count], self.is_member[j] = j, True
@@ -101,22 +100,28 @@ cdef class ActiveHessian:
         """Update the factor for changed rows. Return false where starting afresh is better."""
         cdef double slack = 0 if self.point.loss.kind == HUBER else SMOOTH_SLACK
         cdef double k = self.factor.size
-        cdef Py_ssize_t i, changed = 0
+        cdef const double* held = &self.curvature[0]
+        cdef Py_ssize_t* changed = &self.changed[0]
+        cdef Py_ssize_t i, count = 0, room = self.changed.shape[0]
         for i in range(self.point.n):
-            changed += shift(self.curvature[i], wanted[i], slack) != 0
-        if changed == 0:
-            return True
-        if changed * update_cost(k) > self.point.columns.cross_cost(k) + k * k / 50:  # and the factor
+            if wanted[i] != held[i] and fabs(wanted[i] - held[i]) > slack * max(wanted[i], held[i]):
+                if count == room:
+                    return False
+                changed[count] = i
+                count += 1
+        if count * update_cost(k) > self.point.columns.cross_cost(k) + k * k / 50:  # and the factor
             return False
         # Additions come first, so that H stays positive definite throughout.
-        return self.update_rows(wanted, 1) and self.update_rows(wanted, -1)
+        return self.update_rows(count, wanted, 1) and self.update_rows(count, wanted, -1)
 
-    cdef bint update_rows(self, const double* wanted, double direction) noexcept nogil:
-        cdef double slack = 0 if self.point.loss.kind == HUBER else SMOOTH_SLACK
+    cdef bint update_rows(
+        self, Py_ssize_t n_changed, const double* wanted, double direction
+    ) noexcept nogil:
         cdef Py_ssize_t rows[BATCH]
-        cdef Py_ssize_t i, count = 0
-        for i in range(self.point.n):
-            if direction * shift(self.curvature[i], wanted[i], slack) > 0:
+        cdef Py_ssize_t a, i, count = 0
+        for a in range(n_changed):
+            i = self.changed[a]
+            if direction * (wanted[i] - self.curvature[i]) > 0:
                 rows[count] = i
                 count += 1
                 if count == BATCH:
@@ -129,15 +134,21 @@ cdef class ActiveHessian:
         self, const Py_ssize_t* rows, Py_ssize_t count, const double* wanted, double direction
     ) noexcept nogil:
         cdef double roots[BATCH]
-        cdef Py_ssize_t a, b
+        cdef Py_ssize_t a, b, grouped, stride = self.block.shape[1]
         for b in range(count):
             roots[b] = sqrt(fabs(wanted[rows[b]] - self.curvature[rows[b]]))
             self.curvature[rows[b]] = wanted[rows[b]]
         self.point.columns.read_rows(
             &self.members[0], self.factor.size, rows, roots, self.block, count
         )
+        grouped = (count + 2) // 4 * 4  # a last pair or triple is made up with zeros
+        for b in range(count, grouped):
+            memset(&self.block[b, 0], 0, self.factor.size * sizeof(double))
         for a in range(self.factor.size):
-            for b in range(count):
+            for b in range(0, grouped, 4):
+                if not self.factor.reflect(a, &self.block[b, 0], stride, direction, self.damping / 2):
+                    return False
+            for b in range(grouped, count):
                 if direction > 0:
                     self.factor.absorb(a, &self.block[b, 0])
                 elif not self.factor.release(a, &self.block[b, 0], self.damping / 2):

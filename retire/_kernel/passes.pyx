@@ -10,7 +10,7 @@ import numpy as np
 
 cdef Py_ssize_t BLOCK_ENTRIES = 32_768  # which stay in cache between two uses
 cdef Py_ssize_t STREAMED_ENTRIES = 4096, LEAST_STREAMED = 12  # to a block; columns
-cdef Py_ssize_t NARROW = 20, NORM_ROWS = 256  # columns up to which a row is too short to loop over
+cdef Py_ssize_t NARROW = 20  # columns up to which a row is too short for a vector loop
 
 
 @cython.final
@@ -30,6 +30,8 @@ cdef class Pass:
 
     def __init__(self, matrix, step=None, values=None, units=None):
         self.matrix, self.step, self.values, self.resid = matrix, step, values, None
+        if min(matrix.shape) > 1 and sizeof(double) not in matrix.strides:
+            raise ValueError("matrix needs contiguous rows or columns")
         self.parts = team.parts_for(matrix.size)
         p, is_twice = matrix.shape[1], step is not None and values is not None
         self.is_streamed = is_twice and matrix.flags.c_contiguous and p > LEAST_STREAMED
@@ -65,21 +67,25 @@ cdef class Pass:
             start += size
 
     cdef void add_norms(self, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-        cdef Py_ssize_t p = self.matrix.shape[1], i, j, size
-        cdef Py_ssize_t gap = self.matrix.strides[0] // <Py_ssize_t>sizeof(double)
+        cdef Py_ssize_t p = self.matrix.shape[1], i, j
+        cdef const double* units = &self.units[0]
         cdef const double* x
-        cdef double* out
-        if p > NARROW and self.matrix.strides[1] == sizeof(double):
-            for i in range(start, stop):
-                self.norms[i] = simd.dot3(p, &self.matrix[i, 0], &self.matrix[i, 0], &self.units[0])
-            return
-        while start < stop:
-            size, out = min(stop - start, NORM_ROWS), &self.norms[start]
+        cdef double* out = &self.norms[0]
+        cdef double total
+        if self.matrix.strides[0] == sizeof(double):
             for j in range(p):
-                x = &self.matrix[start, j]
-                for i in range(size):
-                    out[i] += self.units[j] * x[i * gap] * x[i * gap]
-            start += size
+                x, total = &self.matrix[0, j], units[j]
+                for i in range(start, stop):
+                    out[i] += total * x[i] * x[i]
+            return
+        for i in range(start, stop):
+            x, total = &self.matrix[i, 0], 0
+            if p > NARROW:
+                total = simd.dot3(p, x, x, units)
+            else:
+                for j in range(p):
+                    total += units[j] * x[j] * x[j]
+            out[i] = total
 
     cdef void product(
         self, Py_ssize_t start, int size, bint is_sum, const double* vector, double* out

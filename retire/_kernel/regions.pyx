@@ -25,6 +25,7 @@ cdef enum:  # the rows of `sums`
     TILT  # the pull's derivative in gamma
 
 cdef double ENTRY_CYCLES = 3  # of a pass over the columns
+cdef double SCANS_PER_STEP = 0.2  # of the columns outside the working set
 cdef double ALLOWANCE = 2  # passes that following may cost at any step, since it also saves steps
 cdef double ROUNDING = 1e-13  # of a move: the error that it leaves in the pulls
 
@@ -56,7 +57,7 @@ cdef class RegionSums:
                 self.prepare()
         simd.huber_regions(self.point.n, &self.point.resid[0], gamma, &self.found[0])
         if self.count_changes() * self.point.columns.row_cost() > self.rent + ALLOWANCE * one_pass:
-            self.rent += one_pass * (1 + self.point.n_working / <double>p) / 2
+            self.rent += one_pass * (SCANS_PER_STEP + (1 - SCANS_PER_STEP) * self.point.n_working / p)
             self.is_current = False
             return False
         for j in range(p):

@@ -1,8 +1,7 @@
 """The "mad" and "resistant" rules: gamma as a function of the residuals."""
 
 from libc.math cimport INFINITY, fabs
-from libc.stdint cimport uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from retire._kernel cimport simd
 from retire._kernel.quantile cimport select_among, select_ranked
@@ -16,7 +15,6 @@ cdef double NARROWING = 0.7, MARGIN = 3  # of a window that held; over the quant
 cdef double FEWEST = 60  # rows to a scale's width of them, within the narrowest window
 
 cdef enum:
-    SPARSE = 40  # rows for each one within a window, from which whole words of marks are empty
     BLOCK = 512  # rows, which stay in the first-level cache
 
 
@@ -107,30 +105,21 @@ cdef class GammaRule:
     cdef bint search(self, Source source, double level, Quantile* last) noexcept nogil:
         """Look within reach of the last value, with equal weights. Return whether it was there."""
         cdef double block[BLOCK]
-        cdef unsigned char marks[BLOCK + 8]
+        cdef unsigned char marks[BLOCK + 64]
         cdef double* kept = &self.values[0]
         cdef double rank = (source.n - 1) * level, below = 0
         cdef double low = last.value - last.reach, high = last.value + last.reach
-        cdef Py_ssize_t start = 0, size, word, i, count = 0
-        cdef uint64_t any_marked
+        cdef Py_ssize_t start = 0, size, i, count = 0
+        cdef Py_ssize_t places[BLOCK]
         while start < source.n and last.reach > 0:
             size = min(BLOCK, source.n - start)
             fill(source, start, size, block)
             start += size
             below += simd.count_below(size, block, low)
-            if SPARSE * count >= start - size:  # too many are within, so far, to skip any
-                for i in range(size):
-                    kept[count] = block[i]
-                    count += (block[i] >= low) & (block[i] < high)
-                continue
             simd.mark_within(size, block, low, high, marks)
-            memset(marks + size, 0, 8)
-            for word in range((size + 7) // 8):
-                memcpy(&any_marked, marks + 8 * word, 8)
-                if any_marked:
-                    for i in range(8 * word, min(8 * word + 8, size)):
-                        kept[count] = block[i]
-                        count += marks[i]
+            for i in range(simd.list_marked(size, marks, places)):
+                kept[count] = block[places[i]]
+                count += 1
         if not below <= rank <= below + count - 1:
             return False
         last.value = select_ranked(kept, count, rank - below)

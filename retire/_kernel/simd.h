@@ -9,7 +9,9 @@
 
 #include <math.h>
 #include <stddef.h>
+#include <stdint.h>
 #include <stdlib.h>
+#include <string.h>
 
 #ifndef RT_LINKAGE
 #if defined(__GNUC__)
@@ -162,6 +164,25 @@ RT_LOOP void rt_mark_within(ptrdiff_t n, rt_in x, double low, double high, unsig
     }
 }
 
+/* List the i where marks[i] is 1, and count them. `marks` needs room for 64 more. */
+static inline ptrdiff_t rt_list_marked(ptrdiff_t n, unsigned char *marks, ptrdiff_t *out) {
+    ptrdiff_t count = 0;
+#if defined(__GNUC__) && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+    memset(marks + n, 0, 64);
+    for (ptrdiff_t start = 0; start < n; start += 64) {
+        uint64_t bits = 0, eight;
+        for (int shift = 0; shift < 64; shift += 8) {
+            memcpy(&eight, marks + start + shift, 8);
+            bits |= (eight * 0x0102040810204080ULL >> 56) << shift; /* a bit for each byte */
+        }
+        for (; bits; bits &= bits - 1) out[count++] = start + __builtin_ctzll(bits);
+    }
+#else
+    for (ptrdiff_t i = 0; i < n; i++) out[count] = i, count += marks[i];
+#endif
+    return count;
+}
+
 /* out = abs(tau - (r < 0)) * (abs(r) <= gamma) */
 RT_LOOP void rt_huber_curvature(ptrdiff_t n, rt_in r, double tau, double gamma, double *out) {
     const double below = 1 - tau;
@@ -215,6 +236,19 @@ RT_LOOP void rt_rotate(ptrdiff_t n, double *column, double *x, double c, double 
         double before = column[i];
         column[i] = c * before + s * x[i];
         x[i] = c * x[i] - s * before;
+    }
+}
+
+/* column = c * column + a @ x for four vectors x, and then x -= outer(v, old column + new column) */
+RT_LOOP void rt_reflect_4(ptrdiff_t n, double *column, double *const *x, double c, rt_in a, rt_in v) {
+    double *x0 = x[0], *x1 = x[1], *x2 = x[2], *x3 = x[3];
+    const double a0 = a[0], a1 = a[1], a2 = a[2], a3 = a[3], v0 = v[0], v1 = v[1], v2 = v[2], v3 = v[3];
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double y0 = x0[i], y1 = x1[i], y2 = x2[i], y3 = x3[i], before = column[i];
+        double after = (c * before + a0 * y0 + a1 * y1) + (a2 * y2 + a3 * y3), both = before + after;
+        column[i] = after;
+        x0[i] = y0 - v0 * both, x1[i] = y1 - v1 * both, x2[i] = y2 - v2 * both, x3[i] = y3 - v3 * both;
     }
 }
 

@@ -26,3 +26,6 @@ cdef extern from "simd.h" nogil:
     void huber_regions "rt_huber_regions"(Py_ssize_t n, rt_in r, double gamma, unsigned char* out)
     void mark_within "rt_mark_within"(
         Py_ssize_t n, rt_in x, double low, double high, unsigned char* out)
+    Py_ssize_t list_marked "rt_list_marked"(Py_ssize_t n, unsigned char* marks, Py_ssize_t* out)
+    void reflect_4 "rt_reflect_4"(
+        Py_ssize_t n, double* column, double** x, double c, rt_in a, rt_in v)

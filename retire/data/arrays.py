@@ -22,6 +22,7 @@ from retire.design.span import constant_column
 # Beyond these, squares leave the range of floating point.
 _LARGEST, _SMALLEST = 1e100, 1e-100
 _FIRST_ROWS, _LINE = 64, 2048
+_SHARED = 300_000  # entries, from which threads share the check of their values
 
 
 def from_arrays(endog: Any, exog: Any, weights: Any, missing: str, absorb: Any) -> Dataset:
@@ -147,7 +148,8 @@ def _is_tame(values: Table | None) -> bool:
     if values is None:
         return True
     flat = stored(values)
-    lines = flat[: len(flat) // _LINE * _LINE].reshape(-1, _LINE)  # which threads can share
+    count = len(flat) // _LINE if len(flat) >= _SHARED else 0
+    lines = flat[: count * _LINE].reshape(-1, _LINE)  # which threads can share
     rest = flat[lines.size :]
     with np.errstate(all="ignore"):
         total = row_norms(lines, np.ones(_LINE)).sum() if len(lines) else 0
