@@ -234,6 +234,9 @@ def test_rows_and_columns_are_named_as_in_memory(frame):
         RetireModel(_cut(frame, 40).y, _cut(frame, 40)[["x"]])
     with pytest.raises(ValueError, match="negative.*row"):
         smf.retire("y ~ z", _cut(frame.assign(w=frame.z - 1.1), 40), weights="w")
+    frame.loc["r110", "z"] = np.inf
+    with pytest.raises(ValueError, match="infinite.*'z', in row 'r110' of the data"):
+        smf.retire("y ~ z", _cut(frame, 40))
 
 
 @pytest.mark.parametrize(
@@ -271,7 +274,7 @@ def test_what_needs_local_rows_is_refused(frame, call, name):
 
 def test_a_cluster_that_loses_a_worker_or_is_interrupted(wealth, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    parts, passes, run = dd.from_pandas(wealth, npartitions=6), [], graph.run
+    parts, passes, run = dd.from_pandas(wealth, npartitions=17), [], graph.run
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "age"}}
     expected = smf.retire(WEALTH, parts, tau=0.9).fit(**options)
     place = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
@@ -294,7 +297,10 @@ def test_a_cluster_that_loses_a_worker_or_is_interrupted(wealth, monkeypatch):
         monkeypatch.setattr(graph, "run", losing_one)
         fit = smf.retire(WEALTH, parts, tau=0.9).fit(**options)
         assert len(client.nthreads()) == 1 and cluster.scheduler.n_tasks > 100
-        monkeypatch.setattr("dask.distributed.as_completed", interrupt)
+        broken = parts.assign(inc=parts.inc.mask(parts.index.to_series() == 9000, np.inf))
+        with pytest.raises(ValueError, match="infinite.*row 9000"):
+            smf.retire(WEALTH, broken)
+        monkeypatch.setattr("dask.distributed.wait", interrupt)
         with pytest.raises(KeyboardInterrupt):
             fit.model.fit()
         assert not any(key[0].startswith("retire") for key in client.futures)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from retire._typing import Floats
-from retire.data.partitions.graph import Partitions, add_tree, fresh_name, run
+from retire.data.partitions.graph import Partitions, add_tree, fresh_name, fused, run
 from retire.design.partitioned.source import total
 
 _PARTITIONS_PER_BUCKET, _MOST_BUCKETS = 2, 256
@@ -65,7 +65,7 @@ def products(
     """`leaf` gives a partition's rows and label columns. Each of `cells` lists those to cross."""
     count = min(max(len(partitions) // _PARTITIONS_PER_BUCKET, 1), _MOST_BUCKETS)
     count = min(count, max(int(len(partitions) ** 0.5), 8))  # tasks grow as their product
-    graph, leaves = partitions.mapped(partial(_split, leaf, cells, count))
+    graph, leaves = fused(*partitions.mapped(partial(_split, leaf, cells, count)))
     buckets: list[Any] = []
     for bucket in range(count):
         name = fresh_name("bucket")

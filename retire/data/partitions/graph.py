@@ -1,16 +1,23 @@
 """Passes over Dask collections, on a `distributed` client if there is one and else on threads."""
 
+import asyncio
+import pickle
 import uuid
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
+
+import cloudpickle
 
 from retire import checks
 from retire.design.partitioned.source import total
 from retire.parallel import progress
 
 _BRANCHING = 4  # answers that one task adds up
+_FEW = 16  # partitions, whose progress is shown one by one
+_REFRESH = 0.25  # seconds between looks at a cluster's progress
 
 Graph = dict[Hashable, Any]
 
@@ -35,8 +42,24 @@ def _together(*pieces: Any) -> tuple[Any, ...]:
     return pieces
 
 
-def _spread(leaf: Callable[..., Any], number: int, pieces: Sequence[Any]) -> Any:
-    return leaf(number, *pieces)
+class _Job:
+    """What a pass does to each partition. It is pickled once, though sent with every task."""
+
+    def __init__(self, leaf: Callable[..., Any] | bytes) -> None:
+        self._leaf = leaf
+
+    @cached_property
+    def _packed(self) -> bytes:
+        if isinstance(self._leaf, bytes):
+            return self._leaf
+        return bytes(cloudpickle.dumps(self._leaf))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Job, (self._packed,)
+
+    def __call__(self, number: int, pieces: Sequence[Any]) -> Any:
+        leaf = pickle.loads(self._leaf) if isinstance(self._leaf, bytes) else self._leaf
+        return leaf(number, *pieces)
 
 
 def _delayed(collection: Any) -> Sequence[Any]:
@@ -92,8 +115,8 @@ class Partitions:
     ) -> tuple[Graph, list[Hashable]]:
         """A task for each partition, of `leaf(number, *its pieces)`."""
         name, chosen = fresh_name("pass"), range(len(self)) if numbers is None else numbers
-        graph, keys = self._tasks
-        tasks: Graph = {(name, k): (partial(_spread, leaf, k), keys[k]) for k in chosen}
+        (graph, keys), job = self._tasks, _Job(leaf)
+        tasks: Graph = {(name, k): (partial(job, k), keys[k]) for k in chosen}
         return graph | tasks, list(tasks)
 
     def reduce(
@@ -102,24 +125,35 @@ class Partitions:
         numbers: Sequence[int] | None = None,
         merge: Callable[..., Any] = total,
     ) -> Any:
-        graph, leaves = self.mapped(leaf, numbers)
-        return run(graph, add_tree(graph, leaves, merge), leaves)
+        graph, leaves = fused(*self.mapped(leaf, numbers))
+        watched = leaves if len(leaves) <= _FEW else _add_level(graph, leaves, merge)
+        return run(graph, add_tree(graph, watched, merge), watched)
+
+
+def fused(graph: Graph, leaves: list[Hashable]) -> tuple[Graph, list[Hashable]]:
+    """One task from a file to its leaf, since each costs the scheduler milliseconds."""
+    graph = dict(dask_module("array").optimize(graph, leaves))
+    return graph, [getattr(graph[key], "target", key) for key in leaves]  # past an alias
+
+
+def _add_level(graph: Graph, keys: list[Hashable], merge: Callable[..., Any]) -> list[Hashable]:
+    name, starts = fresh_name("sum"), range(0, len(keys), _BRANCHING)
+    level = {(name, k): (merge, *keys[k : k + _BRANCHING]) for k in starts}
+    graph.update(level)
+    return list(level)
 
 
 def add_tree(graph: Graph, keys: list[Hashable], merge: Callable[..., Any]) -> Hashable:
     """Its shape is fixed, so that no digit depends on which worker did what, or did it again."""
     while len(keys) > 1:
-        name, starts = fresh_name("sum"), range(0, len(keys), _BRANCHING)
-        level = {(name, k): (merge, *keys[k : k + _BRANCHING]) for k in starts}
-        graph.update(level)
-        keys = list(level)
+        keys = _add_level(graph, keys, merge)
     return keys[0]
 
 
-def run(graph: Graph, root: Hashable, leaves: Sequence[Hashable]) -> Any:
-    """The root's value. Progress counts the leaves, and an interruption cancels the rest."""
+def run(graph: Graph, root: Hashable, watched: Sequence[Hashable]) -> Any:
+    """The root's value. Progress counts `watched` tasks, and an interruption cancels the rest."""
     name = fresh_name("done")
-    ticks: Graph = {(name, k): (_nothing, leaf) for k, leaf in enumerate(leaves)}
+    ticks: Graph = {(name, k): (_nothing, key) for k, key in enumerate(watched)}
     wanted = [root, *ticks]
     graph = dask_module("optimization").cull({**graph, **ticks}, wanted)[0]
     get = dask_module("base").get_scheduler() or dask_module("threaded").get
@@ -134,12 +168,27 @@ def run(graph: Graph, root: Hashable, leaves: Sequence[Hashable]) -> Any:
 
             return get(graph, wanted, callbacks=[(None, None, None, count, None)])[0]
         assert client is not None
-        futures = client.get(graph, wanted, sync=False)
+        # As one layer, since a plain dictionary is pickled and hashed task by task.
+        layers = dask_module("highlevelgraph").HighLevelGraph.from_collections(name, graph)
+        futures = client.get(layers, wanted, sync=False)
         try:
-            waiting = dask_module("distributed").as_completed(futures[1:], with_results=True)
-            for number, _ in enumerate(waiting, 1):
-                report(number)
-            return futures[0].result()
+            return _awaited(futures[0], futures[1:], report)
         except BaseException:
             client.cancel(futures)
             raise
+        finally:
+            for future in futures:
+                future.release()
+
+
+def _awaited(answer: Any, ticks: list[Any], report: Callable[[int], object]) -> Any:
+    waiting = ticks
+    while not answer.done():
+        with suppress(asyncio.TimeoutError):
+            dask_module("distributed").wait(answer, timeout=_REFRESH)
+        done = {tick for tick in waiting if tick.done()}
+        for tick in done:
+            tick.release()  # or losing its worker would repeat the work behind it
+        waiting = [tick for tick in waiting if tick not in done]
+        report(len(ticks) - len(waiting))
+    return answer.result()

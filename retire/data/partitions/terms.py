@@ -12,7 +12,7 @@ from retire import limits
 from retire._typing import Floats, Indices, Mask
 from retire.data.formula.engines import ENGINES
 from retire.data.formula.evaluation import Values, evaluate, quietly
-from retire.data.formula.factors import Factor, evaluate_all
+from retire.data.formula.factors import Factor, check_finite, evaluate_all
 from retire.data.formula.inputs import Inputs
 from retire.data.formula.variables import Sample
 from retire.data.frames import numeric_array, to_frame
@@ -96,6 +96,8 @@ def witness(
     if len(pieces[0]) == 0:
         return None
     evaluated = Evaluated.of(factors, engine, *pieces)
+    for factor, values in zip(factors, evaluated.found, strict=True):
+        check_finite(factor, values, evaluated.complete, evaluated.sample)
     evaluated.check_separable(factors)
     return evaluated.witnesses(factors), int((~evaluated.complete).sum())
 
