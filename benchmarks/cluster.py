@@ -69,7 +69,7 @@ def main():
     print(hardware(), "\n")
     most = 32 if "--quick" in sys.argv else FILES
     runs = [(most // 8, 1, False), (most // 8, 2, False), (most // 8, 2, True)]
-    runs += [(most // 4, 1, False), (most // 4, 2, False), (most, 2, False)]
+    runs += [(most, 1, False), (most, 2, False)]
     answers, rows = {}, []
     with tempfile.TemporaryDirectory() as folder:
         write(Path(folder), most)
