@@ -68,19 +68,23 @@ def fit(files, n_workers, loses_one):
 def main():
     print(hardware(), "\n")
     most = 32 if "--quick" in sys.argv else FILES
-    runs = [(most // 8, 1, False), (most // 8, 2, False), (most // 8, 2, True)]
+    # The short runs take turns, so that a drift in the machine's speed reaches both.
+    runs = [(most // 8, 1, False), (most // 8, 2, False)] * 3 + [(most // 8, 2, True)]
     runs += [(most, 1, False), (most, 2, False)]
-    answers, rows = {}, []
+    measured, answers, rows = {}, {}, []
     with tempfile.TemporaryDirectory() as folder:
         write(Path(folder), most)
         files = sorted(map(str, Path(folder).iterdir()))
-        for count, n_workers, loses_one in runs:
-            seconds, passes, peak, answer = in_new_process(fit, files[:count], n_workers, loses_one)
-            is_same = np.array_equal(answers.setdefault(count, answer), answer)
-            workers = f"{n_workers}{', one killed' * loses_one}"
-            size = f"{count * GIB_PER_FILE:.2f}"
-            figures = passes, f"{seconds:.3g}", f"{peak:.2f}", is_same
-            rows.append([f"{count * ROWS:,}", size, workers, *figures])
+        for count, *setting in runs:
+            outcome = in_new_process(fit, files[:count], *setting)
+            measured.setdefault((count, *setting), []).append(outcome)
+    for (count, n_workers, loses_one), outcomes in measured.items():
+        seconds, passes, peaks, digits = zip(*outcomes, strict=True)
+        is_same = bool(np.all(answers.setdefault(count, digits[0]) == np.array(digits)))
+        workers = f"{n_workers}{', one killed' * loses_one}"
+        times = ", ".join(f"{each:.3g}" for each in sorted(seconds))
+        figures = max(passes), times, f"{max(peaks):.2f}", is_same
+        rows.append([f"{count * ROWS:,}", f"{count * GIB_PER_FILE:.2f}", workers, *figures])
     print_table(
         ["rows", "GiB", "workers", "passes", "seconds", "client's GiB", "same digits"], rows
     )
