@@ -18,9 +18,9 @@ from benchmarks.harness import hardware, in_new_process, peak_gib, print_table
 from retire import RetireModel
 from retire.data.partitions import graph
 
-ROWS, COLUMNS = 50_000, 40  # of one file
+ROWS, COLUMNS = 100_000, 40  # of one file
 GIB_PER_FILE = ROWS * COLUMNS * 8 / 2**30
-FILES = 272  # 4.05 GiB
+FILES = 136  # 4.05 GiB
 
 
 def write(folder, count):
@@ -67,9 +67,9 @@ def fit(files, n_workers, loses_one):
 
 def main():
     print(hardware(), "\n")
-    most = 32 if "--quick" in sys.argv else FILES
+    most = 16 if "--quick" in sys.argv else FILES
     # The short runs take turns, so that a drift in the machine's speed reaches both.
-    runs = [(most // 8, 1, False), (most // 8, 2, False)] * 3 + [(most // 8, 2, True)]
+    runs = [(most // 4, 1, False), (most // 4, 2, False)] * 3 + [(most // 4, 2, True)]
     runs += [(most, 1, False), (most, 2, False)]
     measured, answers, rows = {}, {}, []
     with tempfile.TemporaryDirectory() as folder:
