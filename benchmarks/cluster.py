@@ -1,26 +1,31 @@
 """A fit to Parquet files larger than the workers' memory: python -m benchmarks.cluster [--quick]"""
 
 import logging
+import multiprocessing
 import os
 import signal
 import sys
 import tempfile
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor, wait
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import psutil
 from distributed import Client, LocalCluster
 
-from benchmarks.harness import hardware, in_new_process, peak_gib, print_table
+from benchmarks.harness import hardware, peak_gib, print_table
 from retire import RetireModel
 from retire.data.partitions import graph
 
 ROWS, COLUMNS = 100_000, 40  # of one file
 GIB_PER_FILE = ROWS * COLUMNS * 8 / 2**30
 FILES = 136  # 4.05 GiB
+TURN = {1: 4.0, 2: 2.5}  # seconds by count of workers, so that the fits end at about one time
 
 
 def write(folder, count):
@@ -56,35 +61,61 @@ def fit(files, n_workers, loses_one):
 
         graph.run, first_pid = counted, cluster.workers[0].pid
         client.run(exec, "import retire, dask.dataframe")
-        start = time.perf_counter()
+        start = time.monotonic()
         results = RetireModel.from_formula("y ~ .", dd.read_parquet(files), tau=0.9).fit()
         results.summary()
-        seconds = time.perf_counter() - start
+        span = start, time.monotonic()
         assert (cluster.workers[0].pid != first_pid) == loses_one
     assert results.converged
-    return seconds, len(passes), peak_gib(), np.r_[results.params, results.bse, results.gamma]
+    return span, len(passes), peak_gib(), np.r_[results.params, results.bse, results.gamma]
+
+
+def signal_family(process, number):
+    for each in [process, *process.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            each.send_signal(number)
+
+
+def in_turns(files, settings):
+    """Fit with each setting, one running while the others are paused, and count its own seconds.
+
+    A shared machine's speed can drift by a half between two long fits.
+    """
+    with ExitStack() as stack:
+        runs = []
+        for setting in settings:
+            pool = stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+            process = psutil.Process(pool.submit(os.getpid).result())
+            signal_family(process, signal.SIGSTOP)
+            stack.callback(signal_family, process, signal.SIGCONT)
+            runs.append((process, pool.submit(fit, files, *setting), TURN[setting[0]], []))
+        while waiting := [run for run in runs if not run[1].done()]:
+            for process, future, length, turns in waiting:
+                began = time.monotonic()
+                signal_family(process, signal.SIGCONT)
+                wait([future], timeout=length if len(waiting) > 1 else None)
+                signal_family(process, signal.SIGSTOP)
+                turns.append((began, time.monotonic()))
+    for _, future, _, turns in runs:
+        span, *rest = future.result()
+        yield np.diff(np.clip(turns, *span)).sum(), *rest
 
 
 def main():
     print(hardware(), "\n")
-    most = 16 if "--quick" in sys.argv else FILES
-    # The short runs take turns, so that a drift in the machine's speed reaches both.
-    runs = [(most // 4, 1, False), (most // 4, 2, False)] * 3 + [(most // 4, 2, True)]
-    runs += [(most, 1, False), (most, 2, False)]
-    measured, answers, rows = {}, {}, []
+    most, both = 16 if "--quick" in sys.argv else FILES, [(1, False), (2, False)]
+    answers, rows = {}, []
     with tempfile.TemporaryDirectory() as folder:
         write(Path(folder), most)
         files = sorted(map(str, Path(folder).iterdir()))
-        for count, *setting in runs:
-            outcome = in_new_process(fit, files[:count], *setting)
-            measured.setdefault((count, *setting), []).append(outcome)
-    for (count, n_workers, loses_one), outcomes in measured.items():
-        seconds, passes, peaks, digits = zip(*outcomes, strict=True)
-        is_same = bool(np.all(answers.setdefault(count, digits[0]) == np.array(digits)))
-        workers = f"{n_workers}{', one killed' * loses_one}"
-        times = ", ".join(f"{each:.3g}" for each in sorted(seconds))
-        figures = max(passes), times, f"{max(peaks):.2f}", is_same
-        rows.append([f"{count * ROWS:,}", f"{count * GIB_PER_FILE:.2f}", workers, *figures])
+        for count, settings in (most // 4, both), (most // 4, [(2, True)]), (most, both):
+            outcomes = zip(settings, in_turns(files[:count], settings), strict=True)
+            for (n_workers, loses_one), (seconds, passes, peak, answer) in outcomes:
+                is_same = np.array_equal(answers.setdefault(count, answer), answer)
+                workers = f"{n_workers}{', one killed' * loses_one}"
+                size = f"{count * GIB_PER_FILE:.2f}"
+                figures = passes, f"{seconds:.3g}", f"{peak:.2f}", is_same
+                rows.append([f"{count * ROWS:,}", size, workers, *figures])
     print_table(
         ["rows", "GiB", "workers", "passes", "seconds", "client's GiB", "same digits"], rows
     )
