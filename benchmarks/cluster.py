@@ -1,14 +1,13 @@
 """A fit to Parquet files larger than the workers' memory: python -m benchmarks.cluster [--quick]"""
 
 import logging
-import multiprocessing
 import os
 import signal
 import sys
 import tempfile
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, wait
+from concurrent.futures import wait
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -18,7 +17,7 @@ import pandas as pd
 import psutil
 from distributed import Client, LocalCluster
 
-from benchmarks.harness import hardware, peak_gib, print_table
+from benchmarks.harness import hardware, new_process, peak_gib, print_table
 from retire import RetireModel
 from retire.data.partitions import graph
 
@@ -84,7 +83,7 @@ def in_turns(files, settings):
     with ExitStack() as stack:
         runs = []
         for setting in settings:
-            pool = stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+            pool = stack.enter_context(new_process())
             process = psutil.Process(pool.submit(os.getpid).result())
             signal_family(process, signal.SIGSTOP)
             stack.callback(signal_family, process, signal.SIGCONT)

@@ -110,8 +110,13 @@ def kkt_residual(exog, score, params, l1=0.0, l2=0.0):
     return worst / np.sqrt(np.mean(score**2))
 
 
+def new_process():
+    """Spawned, since a fork would start with its parent's memory."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
 def in_new_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with new_process() as pool:
         return pool.submit(function, *arguments).result()
 
 
