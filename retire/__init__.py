@@ -26,7 +26,7 @@ from retire.results.path import RegularizationPath
 from retire.results.prediction import PredictionResults
 from retire.results.process import ExpectileProcess
 from retire.results.regularized import RefitResults, RegularizedResults
-from retire.storage.files import load
+from retire.results.storage import load
 
 __all__ = [
     "BootstrapResults",

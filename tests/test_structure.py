@@ -4,6 +4,7 @@ import ast
 import inspect
 import json
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -92,6 +93,30 @@ def test_the_released_names_and_arguments_still_work():
         assert new[: len(positional)] == positional, name
         assert set(old) <= set(new), name
         assert all("=" in each or each == "**" for each in set(new) - set(old)), name
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    {
+        "model": "RetireModel",
+        "report.table": "RegressionTable table",
+        "results.bootstrap": "BootstrapResults",
+        "results.cv": "CrossValidation",
+        "results.diagnostics": "ClippingWarning",
+        "results.fit": "RetireResults",
+        "results.path": "RegularizationPath",
+        "results.prediction": "PredictionResults",
+        "results.process": "ExpectileProcess",
+        "results.regularized": "RefitResults RegularizedResults",
+        "results.storage": "load",
+        "datasets.applications": "fetch_india fetch_jtpa",
+        "datasets.simulation": "SparseRegression make_sparse_regression",
+    }.items(),
+)
+def test_released_names_are_still_in_the_modules_that_defined_them(module, names):
+    package = retire.datasets if module.startswith("datasets") else retire
+    for name in names.split():
+        assert getattr(sys.modules[f"retire.{module}"], name) is getattr(package, name)
 
 
 def test_users_get_back_real_types_and_choose_among_literals():
