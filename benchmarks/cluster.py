@@ -1,4 +1,7 @@
-"""A fit to Parquet files larger than the workers' memory: python -m benchmarks.cluster [--quick]"""
+"""A fit to Parquet files larger than the workers' memory.
+
+python -m benchmarks.cluster [--quick] [--diagnostics]
+"""
 
 import logging
 import os
@@ -11,6 +14,7 @@ from concurrent.futures import wait
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -25,6 +29,12 @@ ROWS, COLUMNS = 100_000, 40  # of one file
 GIB_PER_FILE = ROWS * COLUMNS * 8 / 2**30
 FILES = 136  # 4.05 GiB
 TURN = {1: 4.0, 2: 2.5}  # seconds by count of workers, so that the fits end at about one time
+# Dask's profiler and lag timer wake each process up to 150 times a second. With two cores, they
+# have a spare one beside one worker, but not beside two. --diagnostics leaves them on.
+NO_DIAGNOSTICS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+}
 
 
 def write(folder, count):
@@ -41,6 +51,7 @@ def fit(files, n_workers, loses_one):
     """Run in a process of its own, whose peak memory is then the client's and the scheduler's."""
     passes, run = [], graph.run
     with (
+        dask.config.set({} if "--diagnostics" in sys.argv else NO_DIAGNOSTICS),
         LocalCluster(
             n_workers=n_workers,
             threads_per_worker=1,
@@ -75,19 +86,21 @@ def signal_family(process, number):
             each.send_signal(number)
 
 
-def in_turns(files, settings):
+def in_turns(settings):
     """Fit with each setting, one running while the others are paused, and count its own seconds.
 
     A shared machine's speed can drift by a half between two long fits.
     """
+    most = max(len(files) for files, _, _ in settings)
     with ExitStack() as stack:
         runs = []
-        for setting in settings:
+        for files, n_workers, loses_one in settings:
             pool = stack.enter_context(new_process())
             process = psutil.Process(pool.submit(os.getpid).result())
             signal_family(process, signal.SIGSTOP)
             stack.callback(signal_family, process, signal.SIGCONT)
-            runs.append((process, pool.submit(fit, files, *setting), TURN[setting[0]], []))
+            length = TURN[n_workers] * len(files) / most
+            runs.append((process, pool.submit(fit, files, n_workers, loses_one), length, []))
         while waiting := [run for run in runs if not run[1].done()]:
             for process, future, length, turns in waiting:
                 began = time.monotonic()
@@ -102,19 +115,19 @@ def in_turns(files, settings):
 
 def main():
     print(hardware(), "\n")
-    most, both = 16 if "--quick" in sys.argv else FILES, [(1, False), (2, False)]
-    answers, rows = {}, []
     with tempfile.TemporaryDirectory() as folder:
-        write(Path(folder), most)
-        files = sorted(map(str, Path(folder).iterdir()))
-        for count, settings in (most // 4, both), (most // 4, [(2, True)]), (most, both):
-            outcomes = zip(settings, in_turns(files[:count], settings), strict=True)
-            for (n_workers, loses_one), (seconds, passes, peak, answer) in outcomes:
-                is_same = np.array_equal(answers.setdefault(count, answer), answer)
-                workers = f"{n_workers}{', one killed' * loses_one}"
-                size = f"{count * GIB_PER_FILE:.2f}"
-                figures = passes, f"{seconds:.3g}", f"{peak:.2f}", is_same
-                rows.append([f"{count * ROWS:,}", size, workers, *figures])
+        write(Path(folder), 16 if "--quick" in sys.argv else FILES)
+        every = sorted(map(str, Path(folder).iterdir()))
+        quarter = every[: len(every) // 4]
+        timed = [(files, n_workers, False) for files in (quarter, every) for n_workers in (1, 2)]
+        killed = [(quarter, 2, True)]
+        outcomes = zip(timed + killed, [*in_turns(timed), *in_turns(killed)], strict=True)
+    answers, rows = {}, []
+    for (files, n_workers, loses_one), (seconds, passes, peak, answer) in outcomes:
+        is_same = np.array_equal(answers.setdefault(len(files), answer), answer)
+        size = f"{len(files) * ROWS:,}", f"{len(files) * GIB_PER_FILE:.2f}"
+        workers = f"{n_workers}{', one killed' * loses_one}"
+        rows.append([*size, workers, passes, f"{seconds:.3g}", f"{peak:.2f}", is_same])
     print_table(
         ["rows", "GiB", "workers", "passes", "seconds", "client's GiB", "same digits"], rows
     )
