@@ -27,6 +27,7 @@ docs: $(VENV)/.has-docs
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.cluster --diagnostics
 	$(BIN)/python -m benchmarks.cluster
 
 $(STUDIES): $(VENV)/.has-bench
