@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from benchmarks import panels, risk, skewed, study
+from benchmarks import alarms, panels, risk, sizes, skewed, study
 from benchmarks.harness import print_table
 from benchmarks.populations import expectile
 from retire import RetireModel
@@ -14,7 +14,13 @@ SLOPES = np.array([1.0, -1.0, 0.5, 0.0])
 CLUSTER_SIZE = 5
 N_BOOT = 199
 BATCH = 50  # draws per task
-REPORTS = {**skewed.REPORTS, "panels": panels.report, "risk": risk.report}
+REPORTS = {
+    **skewed.REPORTS,
+    "sizes": sizes.report,
+    "alarms": alarms.report,
+    "panels": panels.report,
+    "risk": risk.report,
+}
 
 
 def _sample(generator, n, law, clustered):
@@ -38,7 +44,8 @@ def intervals(n, tau, noise, gamma, batch):
             cov_type="cluster", cov_kwds={"groups": np.arange(n) // CLUSTER_SIZE}, use_t=True
         )
         found = {
-            "Bahadur": fit,
+            "default": fit,
+            "Bahadur": fit.get_robustcov_results("bahadur"),
             "HC3": fit.get_robustcov_results("HC3"),
             "cluster": clustered,
             "bootstrap": fit.bootstrap(N_BOOT, random_state=generator),
@@ -56,9 +63,9 @@ def slope_test(n, noise, spread, batch):
     for _ in range(BATCH):
         exog, signal, errors = _sample(generator, n, LAWS[noise], clustered=False)
         model = RetireModel(signal + (1 + spread * exog[:, 1].clip(-3, 3)) * errors, exog)
-        for kind in ("bahadur", "HC3"):
+        for kind in (None, "bahadur", "HC3"):
             test = model.fit_expectiles([0.1, 0.5, 0.9], cov_type=kind).test_equal_slopes()
-            rows.append({"kind": kind, "rejected": int(test.pvalue < 0.05)})
+            rows.append({"kind": kind or "default", "rejected": int(test.pvalue < 0.05)})
     return rows
 
 
@@ -92,7 +99,7 @@ def main():
     options = study.parser(__doc__)
     options.add_argument("--only", choices=[*REPORTS, "intervals", "slopes", "debiased"])
     arguments = options.parse_args()
-    sizes, noises = [200, 2000], list(LAWS)
+    lengths, noises = [200, 2000], list(LAWS)
 
     def count(full):
         return range(1 if arguments.quick else full)
@@ -102,12 +109,12 @@ def main():
             report(arguments)
     if arguments.only in (None, "intervals"):
         tasks = study.grid(
-            batch=count(6), gamma=["auto", "mad"], noise=noises, n=sizes, tau=[0.1, 0.5, 0.9]
+            batch=count(6), gamma=["auto", "mad"], noise=noises, n=lengths, tau=[0.1, 0.5, 0.9]
         )
         draws = study.run("intervals", intervals, tasks, arguments)
         _show(draws, ["gamma", "noise", "n", "tau"], "kind", ["slopes", "intercept"])
     if arguments.only in (None, "slopes"):
-        tasks = study.grid(batch=count(40), noise=noises, n=sizes, spread=[0, 0.1, 0.2])
+        tasks = study.grid(batch=count(40), noise=noises, n=lengths, spread=[0, 0.1, 0.2])
         draws = study.run("slopes", slope_test, tasks, arguments)
         _show(draws, ["noise", "n", "kind"], "spread", ["rejected"])
     if arguments.only in (None, "debiased"):

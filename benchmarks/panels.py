@@ -1,6 +1,6 @@
 """Bias and coverage with absorbed effects, with and without the half-panel jackknife."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,8 @@ LAWS = {"normal": stats.norm(), "lognormal": stats.lognorm(0.75, -np.exp(0.75**2
 BUSY = 150  # flights, from which an aircraft's own stand in for its population
 
 
-def _simulated(generator, rows, factors, noise, tau, is_balanced):
-    """y = effects + x + (1 + x / 2) noise, where x grows with the size of each effect."""
+def simulated(generator, rows, factors, noise, tau, is_balanced, scale=0.5):
+    """y = effects + x + (1 + scale x) noise, where x grows with the size of each effect."""
     lengths = np.full(UNITS, rows)
     if not is_balanced:
         lengths = generator.integers(rows // 2, rows + rows // 2 + 1, UNITS)
@@ -27,8 +27,8 @@ def _simulated(generator, rows, factors, noise, tau, is_balanced):
     labels = np.column_stack([unit, period, generator.integers(20, size=len(unit))])[:, :factors]
     effects = np.array([generator.standard_normal(own.max() + 1)[own] for own in labels.T])
     x = generator.chisquare(3, len(unit)) / 3 + 0.3 * np.abs(effects).sum(axis=0)
-    y = effects.sum(axis=0) + x + (1 + x / 2) * LAWS[noise].rvs(len(x), random_state=generator)
-    return RetireModel(y, x, tau, absorb=labels), 1 + _expectile(noise, tau) / 2
+    y = effects.sum(axis=0) + x + (1 + scale * x) * LAWS[noise].rvs(len(x), random_state=generator)
+    return RetireModel(y, x, tau, absorb=labels), 1 + scale * _expectile(noise, tau)
 
 
 @cache
@@ -62,7 +62,7 @@ def draws(noise, rows, factors, tau, balanced, batch):
         if noise == "flights":
             model, truth = _real(generator, rows, tau)
         else:
-            model, truth = _simulated(generator, rows, factors, noise, tau, balanced)
+            model, truth = simulated(generator, rows, factors, noise, tau, balanced)
         row = {}
         for name, correction in ("plain", False), ("jackknife", "jackknife"):
             fit = model.fit(bias_correction=correction)
@@ -71,6 +71,38 @@ def draws(noise, rows, factors, tau, balanced, batch):
             row[f"{name} coverage"] = int(low <= truth <= high)
         found.append(row)
     return found
+
+
+def staggered(effect, batch):
+    """300 units of 12 years. Two thirds are treated, from a random year on, and x scales the noise.
+
+    A growing effect has no one value, so the target is its plain fit at tau 0.5 without any noise.
+    """
+    generator, found = np.random.default_rng([14, batch]), []
+    unit, year = np.divmod(np.arange(3600), 12)
+    for _ in range(BATCH):
+        start = np.where(generator.random(300) < 2 / 3, generator.integers(2, 11, 300), 99)[unit]
+        treated, x = year >= start, generator.chisquare(3, 3600) / 3
+        gain = treated * (0.4 * (year - start + 1) if effect == "growing" else 1.0)
+        signal = generator.normal(size=300)[unit] + np.sin(year) + gain + x
+        endog = signal + (1 + x / 2) * generator.normal(size=3600)
+        model = partial(RetireModel, exog=np.column_stack([treated, x]), absorb=[unit, year])
+        target = model(signal, gamma=np.inf).fit().params[0], 1 + _expectile("normal", 0.9) / 2
+        row = {}
+        for name, correction in ("plain", False), ("jackknife", "jackknife"):
+            fit = model(endog, tau=0.9).fit(bias_correction=correction)
+            for term, truth, value, (low, high) in zip(
+                "dx", target, fit.params, fit.conf_int(), strict=True
+            ):
+                row[f"{term}, {name} bias"] = value / truth - 1
+                row[f"{term}, {name} coverage"] = int(low <= truth <= high)
+        found.append(row)
+    return found
+
+
+def _print(means):
+    table = means.map("{:.3f}".format).reset_index()
+    print_table(list(table.columns), table.to_numpy().tolist())
 
 
 def report(arguments):
@@ -83,6 +115,11 @@ def report(arguments):
         noise=["normal"], rows=[10], factors=[1, 2], **common | {"balanced": [False]}
     )
     found = study.run("panels", draws, tasks, arguments).drop(columns=["batch", "tau"])
-    means = found.groupby(["noise", "balanced", "factors", "rows"]).mean()
-    table = means.map("{:.3f}".format).reset_index()
-    print_table(list(table.columns), table.to_numpy().tolist())
+    _print(found.groupby(["noise", "balanced", "factors", "rows"]).mean())
+    tasks = study.grid(effect=["constant", "growing"], batch=common["batch"])
+    _print(
+        study.run("staggered", staggered, tasks, arguments)
+        .drop(columns="batch")
+        .groupby("effect")
+        .mean()
+    )

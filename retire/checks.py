@@ -26,10 +26,10 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + more
 
 
-def rows(labels: Any) -> str:
+def rows(labels: Any, most: int = 3) -> str:
     """Name the first few rows by their labels or positions."""
-    shown = listing(labels[:3])
-    more = f" and {len(labels) - 3} more" if len(labels) > 3 else ""
+    shown = listing(labels[:most], most)
+    more = f" and {len(labels) - most} more" if len(labels) > most else ""
     return f"{'row' if len(labels) == 1 else 'rows'} {shown}{more}"
 
 

@@ -1,6 +1,7 @@
 """What the gamma rules need to know of the response, and what they find out about a fit.
 
-The rules run in `_kernel/rule.pyx`, and `_kernel/tail.pyx` judges their clipping.
+The rules run in `_kernel/rule.pyx`. `solvers/clipping.py` judges the clipping of an unpenalised
+fit, and `_kernel/tail.pyx` that of a penalised one.
 """
 
 import math
@@ -13,12 +14,13 @@ from retire import checks
 from retire._kernel.quantile import quantile
 from retire._kernel.rule import GammaRule
 from retire._kernel.tail import assess_tail
-from retire._typing import Floats, GammaRuleName
+from retire._typing import Floats, GammaRuleName, Mask
 from retire.losses import Loss
 
 RULES = get_args(GammaRuleName)
 EPSILON = float(np.finfo(float).eps)
 _TIE_SHARE = 0.25  # from which one value can sway a median absolute deviation
+_USUAL_SPREADS = 1.5  # a row within so many standard deviations of the mean is of ordinary size
 _COLLAPSE = 1e-12  # of the response's spread
 
 
@@ -36,13 +38,43 @@ def check_gamma(gamma: Any) -> float | str:
 
 
 @dataclass(frozen=True)
+class Reach:
+    """How much larger a big unit's residual may be than an ordinary row's.
+
+    A big county or firm lies far out in both its response and its fitted value, while a wrong
+    value is far in only one. `center` and `spread` are the fitted values' mean and deviation.
+    """
+
+    center: float = 0.0
+    spread: float = 0.0
+
+    def of(self, endog: Floats, resid: Floats) -> Floats:
+        distance = np.minimum(np.abs(endog - self.center), np.abs(endog - resid - self.center))
+        return np.maximum(distance / (_USUAL_SPREADS * self.spread or np.inf), 1)
+
+
+@dataclass(frozen=True)
+class OutlierRule:
+    """The outliers are the rows that miss these coefficients by over `bound` times their reach."""
+
+    params: Floats
+    effects: Floats | None
+    bound: float
+    reach: Reach = Reach()
+
+    def marks(self, endog: Floats, resid: Floats) -> Mask:
+        return np.abs(resid) > self.bound * self.reach.of(endog, resid)
+
+
+@dataclass(frozen=True)
 class Clipping:
     """What clipping does to one fit.
 
     `bias` is the shift from clipping the genuine tail, and `drag` that from the outliers, both in
-    standard errors. Residuals beyond `bound` in size are the outliers. `wanted_gamma` is the gamma
-    that would mend the bias. The bias `is_firm` if more than a few rows show it. With
-    `others_exact`, all residuals but the outliers' are zero.
+    standard errors. The outliers are those of `rule`, or without one the rows whose residuals
+    exceed `bound` in size. `wanted_gamma` is the gamma that would mend the bias. The bias `is_firm`
+    if more than a few rows show it. With `others_exact`, all residuals but the outliers' are zero.
+    `step` is one Newton step from an unpenalised fit's coefficients toward the plain expectile's.
     """
 
     bias: float
@@ -53,6 +85,8 @@ class Clipping:
     clipped_share: float
     is_firm: bool = False
     others_exact: bool = False
+    rule: OutlierRule | None = None
+    step: Floats | None = None
 
     @classmethod
     def of(cls, loss: Loss, gamma: float, resid: Floats, shares: Floats) -> "Clipping":

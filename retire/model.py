@@ -348,10 +348,12 @@ class RetireModel(Restorable, Model, tag="model"):
         method : {"newton", "bfgs", "sncd"}, default "newton"
             Semismooth Newton, SciPy's BFGS, or the paper's coordinate descent. They agree.
         cov_type : {"bahadur", "jackknife", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
-            The paper's standard errors (the default), or those of statsmodels' OLS. "jackknife" is
-            for few rows in the tail or few clusters: HC3 or its leave-one-cluster-out form, with
-            degrees of freedom for each coefficient. With absorbed effects the default is "cluster",
-            by the first factor, and "HC2", "HC3" and "jackknife" are refused.
+            "bahadur" is the paper's formula, and most others are those of statsmodels' OLS.
+            "jackknife" is for few rows in the tail or few clusters: HC3 or its
+            leave-one-cluster-out form, with degrees of freedom for each coefficient. The default is
+            "bahadur", or "jackknife" if that widens some interval by over a quarter. With absorbed
+            effects the default is "cluster", by the first factor, and "HC2", "HC3" and "jackknife"
+            are refused.
         cov_kwds : dict, optional
             For "cluster": ``groups`` (labels or a column name, or two of them), ``use_correction``
             and ``df_correction``. For "HAC": ``maxlags``, ``kernel`` and ``use_correction``.
@@ -381,9 +383,9 @@ class RetireModel(Restorable, Model, tag="model"):
         ConvergenceWarning
             If the fit did not converge, or gamma collapsed to zero.
         ClippingWarning
-            If clipping or outliers move the fit far from the expectile.
+            If clipping or outliers move a coefficient far from the plain expectile's.
         IncidentalBiasWarning
-            If absorbed levels have too few rows for this ``tau``, and no correction was chosen.
+            If the data show a bias from short absorbed levels, and no correction was chosen.
         ValueWarning
             If a coefficient rests on one row.
         """
@@ -440,6 +442,11 @@ class RetireModel(Restorable, Model, tag="model"):
         ------
         ValueError
             If ties make the level unreachable. The message gives the nearest levels.
+
+        Warns
+        -----
+        SpecificationWarning
+            If the share below the fit clearly varies with the regressors.
         """
         checks.keywords("fit_at_quantile", fit_options, FitOptions.__annotations__)
         level = checks.number("level", level, 0, 1)
@@ -451,7 +458,12 @@ class RetireModel(Restorable, Model, tag="model"):
         results = []
         for k, fit in enumerate(fitted.fits):
             arguments = fit, fitted.estimate.covariances[k], fitted.method, fitted.use_t
-            reported = fitted.solutions[k], fitted.corrections[k], quantile_level
+            reported = (
+                fitted.solutions[k],
+                fitted.corrections[k],
+                quantile_level,
+                fitted.findings[k],
+            )
             result = RetireResults(self._at(fit.loss.tau), *arguments, *reported)
             results.append(wrap(result.detached(fitted.design)))
         return results

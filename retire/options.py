@@ -288,7 +288,8 @@ def _cluster_codes(values: Any, data: Dataset, problem: Problem) -> tuple[Indice
 
 
 def covariance(cov_type: Any, cov_kwds: Any, data: Dataset, problem: Problem) -> CovarianceSpec:
-    if cov_type is None:
+    is_default = cov_type is None
+    if is_default:
         cov_type = "cluster" if data.absorbed else "bahadur"
     spelt = {name.lower(): name for name in COV_TYPES}
     kind = checks.choice("cov_type", spelt.get(str(cov_type).lower(), cov_type), COV_TYPES)
@@ -297,8 +298,8 @@ def covariance(cov_type: Any, cov_kwds: Any, data: Dataset, problem: Problem) ->
             f"cov_type={kind!r} does not take absorbed effects. Use one of "
             f"{checks.listing(absorbed.COV_TYPES)}, or write the factors as dummies."
         )
-    if kind in ("HAC", "jackknife"):
-        data.require_local(f"cov_type={kind!r}", "Use 'HC3' or 'cluster', or")
+    if kind == "HAC":
+        data.require_local("cov_type='HAC'", "Use 'HC3' or 'cluster', or")
     given = {} if cov_kwds is None else cov_kwds
     if not isinstance(given, Mapping):
         raise TypeError(f"cov_kwds must be a dict, not {type(given).__name__}.")
@@ -307,6 +308,7 @@ def covariance(cov_type: Any, cov_kwds: Any, data: Dataset, problem: Problem) ->
     if kind == "HAC":
         return CovarianceSpec(kind, (), _lag_weights(given), corrected)
     if kind == "jackknife" and given.get("groups") is not None:
+        data.require_local("cov_type='jackknife' with groups", "Use cov_type='cluster', or")
         ways = groups(given["groups"], data, problem)
         if len(ways) > 1:
             raise ValueError(
@@ -314,7 +316,7 @@ def covariance(cov_type: Any, cov_kwds: Any, data: Dataset, problem: Problem) ->
             )
         return CovarianceSpec(kind, ways, df_correction=True)
     if kind != "cluster":
-        return CovarianceSpec(kind)
+        return CovarianceSpec(kind, may_switch=is_default)
     if given.get("groups") is not None:
         ways = groups(given["groups"], data, problem)
     elif problem.levels and problem.levels.sizes[0] > 1:

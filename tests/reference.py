@@ -1,5 +1,7 @@
 """The definitions in docs/method.md in plain NumPy and CVXPY, sharing no code with retire."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -117,14 +119,111 @@ def rule_at(fit):
 
 
 def gamma_is_right(fit, tolerance):
-    """Gamma equals its rule, or "auto" has raised it and left a bias of under one error."""
+    """Gamma equals its rule, or "auto" has raised it as far as its second stage should."""
     if fit.model.gamma == "auto" and fit.gamma != pytest.approx(rule_at(fit), tolerance):
+        if hasattr(fit, "bse"):
+            return fit.gamma == pytest.approx(second_stage(fit.model).gamma, 1e-5)
         return Tail(fit).wanted_gamma() == fit.gamma
     return fit.gamma == pytest.approx(rule_at(fit), tolerance)
 
 
+def _sizes(values, least):
+    sizes = np.r_[np.sort(abs(values))[::-1], 0]
+    return sizes[: np.count_nonzero(sizes > least) + 1]
+
+
+def _above_gap(sizes, most):
+    rank = np.arange(1, len(sizes))
+    is_gap = sizes[:-1] > np.maximum(np.exp(4 / rank), 2) * sizes[1:]
+    return rank[is_gap & (rank <= most)].max(initial=0)
+
+
+def _sibling(model, tau, gamma):
+    """The first stage alone, or the fit at a fixed gamma."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        twin = type(model)(model.endog, model.exog, tau, gamma, model.loss, model.weights)
+        return twin.fit(cov_type="bahadur")
+
+
+class Judgement:
+    """Which rows are outliers, and how far the others count, given a first-stage fit."""
+
+    def __init__(self, first):
+        model, judge, resid = first.model, first, np.asarray(first.resid)
+        n, weights = len(resid), model.weights
+        mean = np.average(resid, weights=weights)
+        has_left = np.mean(abs(resid - mean) < abs(mean) / 2) > 2 / 3
+        if first.tau != 0.5 and (has_left or _above_gap(_sizes(resid, first.gamma), n / 2)):
+            judge = _sibling(model, 0.5, model.gamma)
+        fitted, least = judge.fittedvalues, min(first.gamma, judge.gamma)
+        mean = np.average(fitted, weights=weights)
+        spread = np.sqrt(np.average((fitted - mean) ** 2, weights=weights))
+        distance = np.minimum(abs(model.endog - mean), abs(fitted - mean))
+        self.reach = np.maximum(distance / (1.5 * spread), 1)
+        sizes = _sizes(judge.resid, least)
+        count = _above_gap(sizes, n / 4)
+        bound = max(2 * sizes[count], least) if count else np.inf
+        self.is_outlier = abs(judge.resid) > bound * self.reach
+        self.cut = max(sizes[min(max(count, 1), len(sizes) - 1)], first.gamma)
+
+
+class TermTail:
+    """The second stage's view of an unpenalised fit: each coefficient, and then the level."""
+
+    def __init__(self, fit, judgement):
+        self.fit, self.judged, model = fit, judgement, fit.model
+        self.resid, exog = np.asarray(fit.resid), model.exog
+        weights = np.ones(len(exog)) if model.weights is None else model.weights
+        hessian = exog.T * (weights * side(self.resid, fit.tau)) @ exog
+        loads = np.column_stack([exog @ np.linalg.inv(hessian), np.ones(len(exog))])
+        loads *= weights[:, None]
+        self.loads = loads / np.linalg.norm(loads * self._score(self.resid, fit.gamma), axis=0)
+
+    def _score(self, resid, gamma):
+        return score(resid, self.fit.tau, gamma, self.fit.model.loss)[:, None]
+
+    def _losses(self, gamma, cut):
+        counted = self.resid.clip(-cut * self.judged.reach, cut * self.judged.reach)
+        lost = (self._score(counted, np.inf) - self._score(counted, gamma)) * self.loads
+        return lost[~self.judged.is_outlier]
+
+    def biases(self, gamma):
+        return abs(self._losses(gamma, self.judged.cut).sum(axis=0))
+
+    def drag(self, gamma):
+        pulls = (self._score(self.resid, gamma) * self.loads)[self.judged.is_outlier]
+        return max(*abs(pulls.sum(axis=0)), *np.linalg.norm(pulls, axis=0))
+
+    def n_clipped(self, gamma):
+        return np.count_nonzero((abs(self.resid) > gamma) & ~self.judged.is_outlier)
+
+    def wanted_gamma(self):
+        gamma, n = self.fit.gamma, len(self.resid)
+        biases, ladder = self.biases(gamma), gamma * 2 ** (np.arange(200) / 2)
+        is_firm = biases**2 >= 5 * (self._losses(gamma, self.judged.cut) ** 2).sum(axis=0)
+        is_firm[-1] |= self.n_clipped(gamma) >= 20
+        is_firm |= abs(self._losses(gamma, gamma).sum(axis=0)) > 0.25
+        wanted = [gamma]
+        if (is_firm & (biases > max(1, 1.5 * self.drag(gamma)))).any():
+            goals = ((g, max(0.25, 1.5 * self.drag(g))) for g in ladder)
+            wanted.append(next(g for g, goal in goals if self.biases(g).max() <= goal))
+        if self.n_clipped(gamma) > max(n / 5, 5):
+            wanted.append(next(g for g in ladder if self.n_clipped(g) <= max(n / 20, 1)))
+        return max(wanted)
+
+
+def second_stage(model):
+    """The fit that "auto" should end at."""
+    fit = _sibling(model, model.tau, "resistant")
+    judgement = Judgement(fit)
+    while (gamma := TermTail(fit, judgement).wanted_gamma()) > fit.gamma:
+        fit = _sibling(model, model.tau, gamma)
+    return fit
+
+
 class Tail:
-    """The second stage's view of a fit."""
+    """The second stage's view of a penalised fit."""
 
     def __init__(self, fit):
         self.fit, model = fit, fit.model

@@ -1,6 +1,6 @@
 """Counts, extremes and weighted moments of the values between given edges."""
 
-N_FIELDS = 9
+N_FIELDS = 6
 
 
 def add_to_bins(
@@ -9,8 +9,8 @@ def add_to_bins(
 ):
     """Row k of `table` is for edges[k] <= value < edges[k + 1], and the first also for any below.
 
-    It has the count, the least and the greatest, and then the sums of w, w u, w u^2, w^2, w^2 u and
-    w^2 u^2, where u = value - edges[k].
+    It has the count, the least and the greatest, and then the sums of w, w u and w u^2, where
+    u = value - edges[k].
     """
     cdef Py_ssize_t i, k, size, half
     cdef double value, weight, u
@@ -28,8 +28,6 @@ def add_to_bins(
             row[1] = min(row[1], value) if row[0] else value
             row[2] = max(row[2], value) if row[0] else value
             row[0] += 1
-            for half in range(2):
-                row[3 + 3 * half] += weight
-                row[4 + 3 * half] += weight * u
-                row[5 + 3 * half] += weight * u * u
-                weight *= weight
+            row[3] += weight
+            row[4] += weight * u
+            row[5] += weight * u * u

@@ -1,6 +1,6 @@
-"""What clipping does to a fit: which rows are outliers, and how far the others' tail is cut short.
+"""The gap that sets outliers apart, and how far clipping shifts the level of a penalised fit.
 
-docs/method.md defines each quantity.
+docs/method.md defines each quantity. `solvers/clipping.py` judges an unpenalised fit term by term.
 """
 
 from libc.math cimport INFINITY, copysign, exp, fabs, nextafter, sqrt
@@ -8,6 +8,8 @@ from libc.stdlib cimport free, malloc, qsort
 
 from retire._kernel cimport simd
 from retire._kernel.loss cimport HUBER, fill_score
+
+import numpy as np
 
 # Under a power tail of index a, j log(a_j / a_(j+1)) is exponential with mean 1 / a. So with a
 # finite variance it passes GAP_RARITY once in 3,000 times, at the most.
@@ -29,19 +31,17 @@ cdef double ENOUGH_BREADTH = 5
 cdef int MAX_DOUBLINGS = 200  # more than any residuals span
 cdef int HALVINGS = 34  # to ten digits
 
-HARMLESS_BIAS, MAX_OUTLIER_SHARE = HARMLESS, MOST_OUTLIERS
+HARMLESS_BIAS, MAX_OUTLIER_SHARE, GAP_RATIO = HARMLESS, MOST_OUTLIERS, MIN_GAP
 MAX_CLIPPED_SHARE, FEW_ROWS = MOST_CLIPPED, FEW
+FIRM_ROWS, FIRM_BREADTH = ENOUGH_ROWS, ENOUGH_BREADTH
 
-# A row may stand for several: `square` is then the sum of their squared weights.
 cdef struct Row:
     double resid
     double weight
-    double square
-    double count
 
 cdef struct Size:
     double value
-    double count  # of the rows of this size, and once sorted of those at least as large
+    double count  # of the rows that are at least as large
 
 # The rows whose score depends on gamma, the outliers last.
 cdef struct Tail:
@@ -93,13 +93,12 @@ cdef Shift shift_at(Tail* tail, double gamma) noexcept nogil:
         if i < tail.n_genuine:
             loss = side(tail.loss.tau, row.resid) * row.resid - score
             lost += row.weight * loss
-            losses += row.square * loss * loss
-            squares += row.square * score * score
+            losses += row.weight * row.weight * loss * loss
+            squares += row.weight * row.weight * score * score
         else:
             pull += row.weight * score
-            outlying += row.square * score * score
-    outlying = max(outlying, 0.0)
-    error = sqrt(max(squares, 0.0) + outlying)
+            outlying += row.weight * row.weight * score * score
+    error = sqrt(squares + outlying)
     if error == 0:
         return Shift(0, 0, 0)
     # Outliers on both sides cancel in the mean, but still shake the slopes.
@@ -132,20 +131,19 @@ cdef double raised_gamma(Tail* tail, double bias) noexcept nogil:
 
 
 cdef void gather(
-    Tail* tail, Py_ssize_t n, const double* resid, const double* weights, const double* squares,
-    const double* counts, double bend,
+    Tail* tail, Py_ssize_t n, const double* resid, const double* weights, double bend
 ) noexcept nogil:
     """Copy the rows beyond `bend`, for which `tail` has room, and sum up the others."""
-    cdef double size, square, term, rest = 0, tilt = tail.loss.tau - 0.5
+    cdef double size, term, rest = 0, tilt = tail.loss.tau - 0.5
     cdef Py_ssize_t i, count = 0
     for i in range(n):
-        size, square = fabs(resid[i]), squares[i] if squares else weights[i] * weights[i]
+        size = fabs(resid[i])
         if size > bend:
-            tail.rows[count] = Row(resid[i], weights[i], square, counts[i] if counts else 1)
+            tail.rows[count] = Row(resid[i], weights[i])
             count += 1
         else:
             term = resid[i] / 2 + tilt * size  # side * resid, without a branch
-            rest += square * term * term
+            rest += weights[i] * weights[i] * term * term
     tail.size, tail.rest = count, rest
 
 
@@ -166,12 +164,12 @@ cdef double find_outliers(Tail* tail, double n_rows, Clipping* found) noexcept n
     cdef double clipped = 0, rank
     for i in range(tail.size):
         if fabs(tail.rows[i].resid) > tail.loss.gamma:
-            sizes[last] = Size(fabs(tail.rows[i].resid), tail.rows[i].count)
+            sizes[last].value = fabs(tail.rows[i].resid)
             found.clipped_share += tail.rows[i].weight
             last += 1
     qsort(sizes, last, sizeof(Size), descending)
     for i in range(last):
-        clipped = sizes[i].count = clipped + sizes[i].count
+        clipped = sizes[i].count = i + 1
     sizes[last] = Size(tail.loss.gamma, INFINITY)
     gap = lowest_gap(sizes, last, MOST_OUTLIERS * n_rows)
     if gap > 0:
@@ -191,13 +189,6 @@ cdef int assess(
     Loss loss, Py_ssize_t n, const double* resid, const double* weights, Clipping* found
 ) except -1 nogil:
     """Judge the fit that left these residuals."""
-    return assess_rows(loss, n, resid, weights, NULL, NULL, found)
-
-
-cdef int assess_rows(
-    Loss loss, Py_ssize_t n, const double* resid, const double* weights, const double* squares,
-    const double* counts, Clipping* found,
-) except -1 nogil:
     cdef double bend = loss.gamma if loss.kind == HUBER else -1, cut
     cdef Tail tail = Tail(loss, n, 0, NULL, NULL, NULL, 0)
     cdef Shift shift
@@ -213,8 +204,8 @@ cdef int assess_rows(
             raise MemoryError()
     tail.sizes = <Size*>(tail.rows + tail.size)
     tail.score = <double*>tail.sizes  # which are done with before any score is needed
-    gather(&tail, n, resid, weights, squares, counts, bend)
-    cut = find_outliers(&tail, simd.total(n, counts) if counts else n, found)
+    gather(&tail, n, resid, weights, bend)
+    cut = find_outliers(&tail, n, found)
     set_outliers_apart(&tail, found.bound, cut)
     shift = shift_at(&tail, loss.gamma)
     found.bias, found.drag = fabs(shift.bias), shift.drag
@@ -226,22 +217,53 @@ cdef int assess_rows(
 
 
 def assess_tail(
-    int kind, double tau, double gamma, const double[::1] resid, const double[::1] weights,
-    const double[::1] squares=None, const double[::1] counts=None,
+    int kind, double tau, double gamma, const double[::1] resid, const double[::1] weights
 ):
-    """Return the fields of a `Clipping`. Give both `squares` and `counts`, or neither."""
+    """Return the fields of a `Clipping`."""
     cdef Clipping found
-    cdef const double* each_square = NULL
-    cdef const double* each_count = NULL
     if weights.shape[0] != resid.shape[0]:
         raise ValueError("weights needs one value per residual")
-    if counts is not None:
-        if not len(squares) == len(counts) == len(resid):
-            raise ValueError("squares and counts need one value per residual")
-        each_square, each_count = &squares[0], &counts[0]
     with nogil:
-        assess_rows(
-            Loss(kind, tau, gamma), resid.shape[0], &resid[0], &weights[0], each_square,
-            each_count, &found,
-        )
+        assess(Loss(kind, tau, gamma), resid.shape[0], &resid[0], &weights[0], &found)
     return found
+
+
+def largest_sizes(const double[::1] values, counts, double center, double least):
+    """The distances from `center` that exceed `least`, and then the next, in descending order.
+
+    Beside each is the number of rows that are at least as far. `counts` has the rows that each
+    value stands for, or is None for one each.
+    """
+    cdef Py_ssize_t i, found = 0
+    cdef double size, following = 0
+    places = np.empty(values.shape[0], dtype=np.intp)
+    cdef Py_ssize_t[::1] place = places
+    with nogil:
+        for i in range(values.shape[0]):
+            size = fabs(values[i] - center)
+            if size > least:
+                place[found] = i
+                found += 1
+            elif size > following:
+                following = size
+    places, result = places[:found], np.empty((found + 1, 2))
+    sizes = np.abs(np.asarray(values)[places] - center)
+    order = np.argsort(-sizes)
+    result[:found, 0] = sizes[order]
+    result[:found, 1] = np.arange(1, found + 1) if counts is None else counts[places[order]].cumsum()
+    result[found] = following, INFINITY
+    return result
+
+
+def first_ordinary(const double[:, ::1] sizes, double most):
+    """The line of `largest_sizes` that follows the lowest gap with up to `most` rows above it, or 0."""
+    return lowest_gap(<const Size*>&sizes[0, 0], sizes.shape[0] - 1, most)
+
+
+def moments(const double[::1] values, const double[::1] shares):
+    """The weighted mean and standard deviation, with no temporary."""
+    cdef Py_ssize_t n = values.shape[0]
+    if shares.shape[0] != n:
+        raise ValueError("shares needs one value per value")
+    cdef double mean = simd.dot(n, &values[0], &shares[0])
+    return mean, sqrt(max(simd.dot3(n, &values[0], &values[0], &shares[0]) - mean * mean, 0.0))

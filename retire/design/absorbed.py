@@ -133,7 +133,7 @@ class AbsorbedDesign(LocalDesign):
         by_column = np.abs(pull[: self.p] @ self.basis.loadings).max(initial=0)
         return float(max(by_column, (np.abs(pull[self.p :]) / np.sqrt(self.level_shares)).max()))
 
-    def net_of_effects(self, curvature: Floats) -> DenseRows:
+    def sandwich_rows(self, curvature: Floats) -> DenseRows:
         """The basis less its effects at this curvature: the rows of the slopes' sandwich."""
         weights = self.shares * np.maximum(curvature, _FLAT * (curvature.max() or 1))
         system, columns = WeightedSystem(self.levels, weights), self._matrix.T.copy()

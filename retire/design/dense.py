@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from scipy import sparse
 from retire._kernel import passes
 from retire._kernel.linesearch import step_length
 from retire._kernel.rule import GammaRule
+from retire._kernel.tail import moments
 from retire._typing import Floats, Indices, Mask
 from retire.design import matrices
 from retire.design.basis import orthonormal_basis, plain_basis
@@ -19,8 +20,9 @@ from retire.design.coefficients import BasisDesign, Rounding
 from retire.design.interface import Basis
 from retire.design.normal import GramEquations, Hessian
 from retire.design.problem import Problem, row_blocks
-from retire.gamma import Clipping
 from retire.losses import Loss
+
+T = TypeVar("T")
 
 _LARGE = 500_000  # entries, from which a matrix is read from memory and not from cache
 _MANY_ROWS, _SAMPLED, _SAMPLE_PER_COLUMN = 50_000, 20, 100  # for a start from a sample
@@ -47,6 +49,9 @@ class DenseRows:
     def hessian(self, curvature: Floats, usual: float, slack: float = 0.0) -> Floats:
         self._hessian = self._hessian or Hessian(self, usual)
         return self._hessian.at(self, curvature, slack)
+
+    def fitted(self, coef: Floats) -> Floats:
+        return self._matrix @ coef
 
     def quadratic(self, matrix: Floats) -> Floats:
         result = np.empty(self.n)
@@ -98,9 +103,14 @@ class DenseRows:
     def rowwise(self, function: Callable[..., Floats], values: Floats, *more: Any) -> Floats:
         return function(values, *more)
 
+    def sum_over(self, job: Callable[..., T], *vectors: Floats) -> T:
+        return job(self._matrix, *vectors)
+
 
 class LocalDesign(DenseRows, Rounding):
     """What all designs share whose rows are in memory."""
+
+    is_in_memory = True
 
     def __init__(self, problem: Problem, matrix: Floats, basis: Basis) -> None:
         super().__init__(matrix, problem.shares, basis)
@@ -109,9 +119,6 @@ class LocalDesign(DenseRows, Rounding):
 
     def _largest(self) -> Floats:
         return matrices.largest(self._problem.exog)
-
-    def fitted(self, coef: Floats) -> Floats:
-        return self._matrix @ coef
 
     def try_step(self, step: Floats, loss: Loss, gamma: float, resid: Floats) -> Floats:
         return self.fitted(step)
@@ -141,8 +148,14 @@ class LocalDesign(DenseRows, Rounding):
     ) -> tuple[float, GammaRule | None]:
         return self._problem.tuning(gamma, tau, first)
 
-    def clipping(self, loss: Loss, gamma: float, resid: Floats) -> Clipping:
-        return Clipping.of(loss, gamma, resid, self.shares)
+    def distribution(self, loss: Loss, gamma: float, resid: Floats) -> tuple[Floats, None]:
+        return resid, None
+
+    def moments(self, values: Floats) -> tuple[float, float]:
+        return moments(values, self.shares)
+
+    def sandwich_rows(self, curvature: Floats) -> DenseRows:
+        return self
 
 
 class MatrixDesign(LocalDesign, BasisDesign):

@@ -6,13 +6,17 @@ design is free in how it stores both. Coefficients are those of the design's `ba
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
 from retire._typing import Floats, Indices
-from retire.gamma import Clipping
 from retire.losses import Loss
 
 Vector = Any  # a value per row
+
+_NEGLIGIBLE_ERROR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,17 @@ class Basis:
     gram: Floats
     whitener: Floats
     loadings: Floats
+
+    @cached_property
+    def unit_errors(self) -> Floats:
+        """The coefficients' least-squares standard errors, up to one factor."""
+        return np.linalg.norm(self.transform @ self.whitener, axis=1)
+
+    def errors_from(self, variances: Floats) -> Floats:
+        """Standard errors to divide by. One that is zero but for rounding, as in a group whose
+        responses are all equal, is raised to a millionth of its usual size."""
+        errors, units = np.sqrt(np.maximum(variances, 1e-300)), self.unit_errors
+        return np.maximum(errors, _NEGLIGIBLE_ERROR * (errors / units).max(initial=0) * units)
 
 
 class Rule(Protocol):
@@ -70,6 +85,9 @@ class RowSums(Protocol):
         It may keep `curvature`, and change each value by the share `slack`.
         """
 
+    def fitted(self, coef: Floats) -> Vector:
+        """Z @ coef"""
+
     def quadratic(self, matrix: Floats) -> Vector:
         """z' matrix z for each row z."""
 
@@ -93,6 +111,9 @@ class RowSums(Protocol):
     def rowwise(self, function: Callable[..., Floats], values: Vector, *more: Any) -> Vector:
         """`function(values, *more)`, for a function that treats each row by itself."""
 
+    def sum_over(self, job: Callable[..., Any], *vectors: Vector) -> Any:
+        """The `total` of `job(z, *values)` over blocks of the rows of Z, which may be sparse."""
+
 
 class Design(RowSums, Protocol):
     """`response` is centred, which `params` and `effects` undo."""
@@ -100,6 +121,7 @@ class Design(RowSums, Protocol):
     response: Vector
     width: int  # the number of coefficients: the basis's, and then any absorbed levels'
     df_resid: int
+    is_in_memory: bool  # or else a pass over the rows costs far more than any sum in it
     resolution: float  # the rounding error that the response had before it was centred
 
     def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
@@ -113,11 +135,8 @@ class Design(RowSums, Protocol):
     def project(self, values: Vector) -> Floats:
         """The least-squares coefficients of `values`."""
 
-    def fitted(self, coef: Floats) -> Vector:
-        """Z @ coef"""
-
     def try_step(self, step: Floats, loss: Loss, gamma: float, resid: Vector) -> Vector:
-        """The same for a step. Its pass may also prepare what will be asked at the step's end."""
+        """Z @ step. Its pass may also prepare what will be asked at the step's end."""
 
     def scores(self, loss: Loss, gamma: float, resid: Vector) -> tuple[Floats, float]:
         """The mean of L'(resid) z, and the root mean square of L'(resid)."""
@@ -149,7 +168,14 @@ class Design(RowSums, Protocol):
     ) -> tuple[float, Rule | None]:
         """A first gamma, unless one is given, and the rule that moves it (None if it is fixed)."""
 
-    def clipping(self, loss: Loss, gamma: float, resid: Vector) -> Clipping: ...
+    def distribution(self, loss: Loss, gamma: float, resid: Vector) -> tuple[Floats, Floats | None]:
+        """Values that stand for the residuals, the largest exactly, and the rows behind each."""
+
+    def moments(self, values: Vector) -> tuple[float, float]:
+        """The weighted mean and standard deviation."""
+
+    def sandwich_rows(self, curvature: Vector) -> RowSums:
+        """The rows of the sandwich: Z, less any absorbed effects at this curvature."""
 
 
 class LocalRows(Design, Protocol):

@@ -1,13 +1,13 @@
 """The few things that differ between a dense matrix and a sparse one, which is always CSR."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from retire._kernel.gram import sparse_gram, weighted_gram
-from retire._kernel.passes import sparse_parts
+from retire._kernel.gram import sparse_gram, sparse_quadratic, weighted_gram
+from retire._kernel.passes import row_norms, sparse_parts
 from retire._typing import Floats, Indices, Mask
 
 Table = Any  # a float array, or a CSR array with sorted indices and no duplicates or stored zeros
@@ -66,6 +66,20 @@ def gram(matrix: Table, weights: Floats) -> Floats:
     if is_sparse(matrix):
         return sparse_gram(matrix.indptr, matrix.indices, matrix.data, weights, matrix.shape[1])
     return weighted_gram(matrix, weights)
+
+
+def inverse_form_bounds(matrix: Table, grams: Sequence[Floats]) -> list[Floats]:
+    """For each positive definite A, at least z' inv(A) z for each row z.
+
+    It costs one pass over a dense matrix, and is exact for a sparse one.
+    """
+    if is_sparse(matrix):
+        parts = matrix.indptr, matrix.indices, matrix.data
+        return [sparse_quadratic(*parts, np.asarray(np.linalg.inv(gram), float)) for gram in grams]
+    rms = np.sqrt(grams[0].diagonal())
+    norms = row_norms(matrix, 1 / rms**2)
+    least = np.linalg.eigvalsh(np.array(grams) / rms / rms[:, None])[:, 0]
+    return [norms / max(value, 1e-100) for value in least]
 
 
 def compacted(matrix: Table) -> Table:

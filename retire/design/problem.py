@@ -14,7 +14,7 @@ from retire._kernel.sparse import SparseColumns
 from retire._typing import Floats, Indices
 from retire.design.levels import Levels, counted_levels
 from retire.design.matrices import Table, compacted, dense, is_sparse
-from retire.gamma import EPSILON, ResponseProfile
+from retire.gamma import EPSILON, OutlierRule, ResponseProfile
 from retire.losses import Loss
 
 _BLOCK_ENTRIES = 1 << 16  # half a megabyte, which stays in cache
@@ -115,8 +115,8 @@ class Problem:
         assert effects is not None
         return self.levels.add_to(resid, -effects)
 
-    def rows_beyond(self, params: Floats, effects: Floats | None, bound: float) -> Indices:
-        return np.flatnonzero(np.abs(self.resid(params, effects)) > bound)
+    def outliers(self, rule: OutlierRule) -> Indices:
+        return np.flatnonzero(rule.marks(self.endog, self.resid(rule.params, rule.effects)))
 
     def beyond(
         self, params: Floats, effects: Floats | None, bound: float

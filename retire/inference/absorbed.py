@@ -14,7 +14,7 @@ from retire.design.dense import DenseRows
 from retire.design.problem import row_blocks
 from retire.inference import jackknife, sandwich
 from retire.inference.sandwich import CovarianceSpec
-from retire.solvers.unpenalized import Fit
+from retire.solvers.solution import Fit
 
 COV_TYPES = ("cluster", "bahadur", "HC0", "HC1", "HAC")
 
@@ -26,7 +26,7 @@ def influences(design: AbsorbedDesign, fit: Fit, cov_type: str) -> Floats:
     """
     ignore_clipping = cov_type == "bahadur"
     gamma = np.inf if ignore_clipping else fit.solution.gamma
-    net = design.net_of_effects(fit.loss.curvature(fit.resid, gamma))
+    net = design.sandwich_rows(fit.loss.curvature(fit.resid, gamma))
     score, curvature, root = sandwich.parts(net, fit, ignore_clipping)
     bread = root @ root.T
     if cov_type == "HC3":

@@ -16,7 +16,7 @@ from retire.parallel import Run, run_jobs
 from retire.solvers.kernel import kernel_for
 from retire.solvers.quantile_level import search
 from retire.solvers.solution import Solution, Stopping
-from retire.solvers.unpenalized import METHODS, solve
+from retire.solvers.unpenalized import METHODS, minimize
 
 _BATCH = 50  # draws that share one basis
 _TOL = 1e-8  # far below the draws' own spread
@@ -71,18 +71,20 @@ def _refit_by_newton(
     """For what the kernel cannot do: other designs, a plan of several parts, a quantile level."""
     problem, stopping = replace(problem, gamma=fit.gamma), Stopping(_TOL, METHODS["newton"])
     draws = np.zeros((len(seeds), problem.p))
-    for part, sample, design in half_panel.samples(problem, local_design_for(problem), plan):
-        start = solve(sample, design, "newton", stopping, design.coef(fit.params)).coef
-        for k, seed in enumerate(run.while_wanted(seeds)):
-            drawn = multipliers.draw(problem.n, np.random.default_rng(seed))
-            weights = sample.shares * (drawn if part.rows is None else drawn[part.rows])
-            reweighted = design.reweighted(weights / weights.sum())
-            if level is None:
-                refit = solve(sample, reweighted, "newton", stopping, start).solution
-            else:
-                odds = math.log(problem.loss.tau / (1 - problem.loss.tau))
-                refit = search(sample, reweighted, level, stopping, start, odds)[0].fit.solution
-            draws[k] += part.weight * refit.params if refit.converged else np.nan
+    for part, rows, design in half_panel.samples(problem, local_design_for(problem), plan):
+        for tau, weight in part.levels(problem.loss.tau):
+            sample = rows.at_level(tau)
+            start = minimize(sample, design, "newton", stopping, design.coef(fit.params)).coef
+            for k, seed in enumerate(run.while_wanted(seeds)):
+                drawn = multipliers.draw(problem.n, np.random.default_rng(seed))
+                weights = sample.shares * (drawn if part.rows is None else drawn[part.rows])
+                own = design.reweighted(weights / weights.sum())
+                if level is None:
+                    refit = minimize(sample, own, "newton", stopping, start).solution
+                else:
+                    odds = math.log(tau / (1 - tau))
+                    refit = search(sample, own, level, stopping, start, odds)[0].fit.solution
+                draws[k] += weight * refit.params if refit.converged else np.nan
     return [params for params in draws if not np.isnan(params).any()]
 
 
@@ -104,8 +106,9 @@ def draw(
     job: Callable[..., list[Floats]] = _refit
     shared: tuple[object, ...] = problem, fit, multipliers
     if problem.levels or level or is_sparse(problem.exog):
-        whole = [half_panel.Part(None, 1.0)]
-        plan = half_panel.parts(problem, correction.time) if correction else whole
+        plan = [half_panel.Part(None, 1.0)]
+        if correction:
+            plan = half_panel.parts(problem, correction.time, correction.has_control)
         job, shared = _refit_by_newton, (*shared, plan, level)
     jobs = [(*shared, seeds[first : first + _BATCH]) for first in range(0, n_boot, _BATCH)]
     batches = run_jobs(job, jobs, n_jobs, "Bootstrap")

@@ -12,11 +12,8 @@ from retire.design.absorbed import AbsorbedDesign
 from retire.design.interface import Design
 from retire.design.matrices import Table, dense
 from retire.design.problem import row_blocks
-from retire.inference import absorbed, jackknife, leverage, sandwich
-from retire.solvers.unpenalized import Fit
-
-# HC3's errors over Bahadur's, at which a 95% interval covers 88%.
-UNDERSTATED = 1.25
+from retire.inference import absorbed, default, jackknife, leverage, sandwich
+from retire.solvers.solution import Fit, Solution
 
 
 @dataclass(frozen=True)
@@ -25,7 +22,9 @@ class Covariance:
 
     The two are kept apart because `x @ transform` loses fewer digits than the product does.
     `lone_terms` are the coefficients that rest on one row, or for the cluster jackknife on one
-    cluster. The jackknife alone has `influences`, a line per row or cluster, and `df_by_term`.
+    cluster. The jackknife alone has `df_by_term`, and `influences`: a line per row or cluster, or
+    if `n_units` is not zero, for the most influential of so many rows. `widened_terms` are the
+    coefficients whose Bahadur intervals the default found too narrow.
     """
 
     transform: Floats
@@ -38,11 +37,17 @@ class Covariance:
     lone_terms: tuple[int, ...] = ()
     influences: Floats | None = None
     df_by_term: Floats | None = None
+    n_units: int = 0
+    widened_terms: tuple[int, ...] = ()
 
     @property
     def matrix(self) -> Floats:
         product = self.transform @ self.inner @ self.transform.T
         return (product + product.T) / 2
+
+    @property
+    def variances(self) -> Floats:
+        return np.einsum("ij,ij->i", self.transform @ self.inner, self.transform).clip(0)
 
     def variance_of(self, rows: Table) -> Floats:
         """The variance of each `row @ params`."""
@@ -59,21 +64,27 @@ class Covariance:
         rows = np.nan_to_num(dense(rows))
         if self.influences is None:  # removed with the data
             return np.where(rows != 0, self.df_by_term, self.df_resid).min(axis=1)
-        return jackknife.satterthwaite(self.influences, rows @ self.transform, self.df_resid)
+        n, contrasts = self.n_units or len(self.influences), rows @ self.transform
+        variances = self.variance_of(rows)
+        df = jackknife.satterthwaite(self.influences, contrasts, variances, n, self.df_resid)
+        is_term = np.count_nonzero(rows, axis=1) == 1
+        df[is_term] = self.df_by_term[np.nonzero(rows[is_term])[1]]
+        return df
 
     def without_data(self) -> "Covariance":
         return replace(self, spec=replace(self.spec, groups=()), influences=None)
 
 
-def joint_df(covariances: Sequence[Covariance], rows: Floats) -> float:
-    """The fewest degrees of freedom among contrasts of several fits' coefficients."""
+def joint_df(covariances: Sequence[Covariance], joint: Floats, rows: Floats) -> float:
+    """The fewest degrees of freedom among contrasts of fits with this joint covariance."""
     parts = list(zip(covariances, np.hsplit(rows, len(covariances)), strict=True))
     influences = [each.influences for each in covariances if each.influences is not None]
     if len(influences) < len(parts):
         return min(np.min(each.df_of(part)).item() for each, part in parts)
     contrasts = np.hstack([part @ each.transform for each, part in parts])
-    df = jackknife.satterthwaite(np.hstack(influences), contrasts, covariances[0].df_resid)
-    return float(df.min())
+    variances, first = np.einsum("ij,ij->i", rows @ joint, rows), covariances[0]
+    units = np.hstack(influences), contrasts, variances, first.n_units or len(influences[0])
+    return float(jackknife.satterthwaite(*units, first.df_resid).min())
 
 
 def critical_value(alpha: float, df: Floats | float | None) -> Floats:
@@ -113,19 +124,51 @@ def estimate(
     corrected: Sequence[Floats] = (),
 ) -> Estimate:
     """`corrected` holds each fit's influences, if its slopes were corrected for bias."""
-    basis, p = design.basis, len(design.basis.gram)
-    lone_terms, lone_rows = leverage.lone_rows(design)
-    influences: list[Floats] = []
+    lone = leverage.lone_rows(design)
+    if not spec.may_switch:
+        return _estimate(design, fits, spec, lone, corrected)
+    fits = [replace(fit, sandwich=sandwich.of_fit(design, fit)) for fit in fits]
+    bahadur = _estimate(design, fits, spec, lone)
+    errors = [design.basis.errors_from(each.variances) for each in bahadur.covariances]
+    # No error is valid for a term that rests on one row, so it has no say.
+    counts = np.ones(len(errors[0]), dtype=bool)
+    counts[lone[0]] = False
+    voters = [k for k, fit in enumerate(fits) if fit.solution.has_noise]
+    try:
+        suspects = (default.suspects(design, fits[k], errors[k]) & counts for k in voters)
+        if not voters or (design.is_in_memory and not any(map(np.any, suspects))):
+            return bahadur
+        found = _estimate(design, fits, replace(spec, cov_type="jackknife"), lone)
+    except sandwich.SingularHessian:  # with no jackknife to turn to, the summary says so
+        return _estimate(design, fits, replace(spec, may_switch=False), lone)
+    for k in voters:
+        own = found.covariances[k]
+        assert own.df_by_term is not None
+        terms = default.is_too_narrow(errors[k], own.variances, own.df_by_term) & counts
+        found.covariances[k] = replace(own, widened_terms=tuple(np.flatnonzero(terms).tolist()))
+    return found if any(each.widened_terms for each in found.covariances) else bahadur
+
+
+def _estimate(
+    design: Design,
+    fits: Sequence[Fit],
+    spec: sandwich.CovarianceSpec,
+    lone: tuple[Indices, Indices],
+    corrected: Sequence[Floats] = (),
+) -> Estimate:
+    basis, p, (lone_terms, lone_rows) = design.basis, len(design.basis.gram), lone
+    influences = df = None
     if isinstance(design, AbsorbedDesign):
         each = corrected or [absorbed.influences(design, fit, spec.cov_type) for fit in fits]
         inner = absorbed.covariance(design, each, spec)
+    elif spec.cov_type == "jackknife" and spec.groups:
+        by_fit = [jackknife.cluster_influences(design, fit, spec.groups[0]) for fit in fits]
+        influences = np.hstack([moves for moves, _ in by_fit])
+        undefined = np.any([terms for _, terms in by_fit], axis=0)
+        inner, lone_terms = influences.T @ influences, np.union1d(lone_terms, undefined.nonzero())
     elif spec.cov_type == "jackknife":
-        for fit in fits:
-            moves, undefined = _influences(design, fit, spec)
-            influences.append(moves)
-            lone_terms = np.union1d(lone_terms, undefined)
-        stacked = np.hstack(influences) if fits[1:] else influences[0]
-        inner = stacked.T @ stacked
+        keep_all = not spec.may_switch and design.is_in_memory
+        inner, df, influences = jackknife.by_rows(design, fits, keep_all)
     else:
         inner = sandwich.covariance(design, fits, spec)
     transform = linalg.block_diag(*[basis.transform] * len(fits)) if fits[1:] else basis.transform
@@ -153,22 +196,27 @@ def estimate(
             spec=spec,
             lone_terms=() if fit.solution.exact else tuple(lone_terms.tolist()),
         )
-        if influences:
-            df = jackknife.satterthwaite(influences[level], basis.transform, df_resid)
-            covariance = replace(covariance, influences=influences[level], df_by_term=df)
+        if influences is not None:
+            moves = influences[:, own]
+            if df is None:
+                units = moves, basis.transform, covariance.variances, len(moves)
+                own_df, n_units = jackknife.satterthwaite(*units, df_resid), 0
+            else:
+                own_df, n_units = df[level], design.n
+            covariance = replace(covariance, influences=moves, df_by_term=own_df, n_units=n_units)
         covariances.append(covariance)
     return Estimate(covariances, (joint + joint.T) / 2, lone_rows)
 
 
-def _influences(design: Design, fit: Fit, spec: sandwich.CovarianceSpec) -> tuple[Floats, Indices]:
-    if not spec.groups:
-        return jackknife.row_influences(design, fit), np.empty(0, np.intp)
-    influences, undefined = jackknife.cluster_influences(design, fit, spec.groups[0])
-    return influences, np.flatnonzero(undefined)
+def is_unchecked(covariance: Covariance, solution: Solution) -> bool:
+    """Whether these are Bahadur errors that the default's own check has not passed."""
+    return (
+        covariance.cov_type == "bahadur" and not covariance.spec.may_switch and solution.has_noise
+    )
 
 
-def understated_terms(design: Design, fit: Fit, errors: Floats) -> list[int]:
-    """The coefficients whose HC3 errors are far larger than `errors`, or all if HC3 is infinite."""
+def understated_terms(design: Design, fit: Fit, errors: Floats) -> list[int] | None:
+    """The coefficients whose HC3 errors are far larger than `errors`. None if HC3 is undefined."""
     try:
         if isinstance(design, AbsorbedDesign):
             moves = absorbed.influences(design, fit, "HC3")
@@ -177,6 +225,7 @@ def understated_terms(design: Design, fit: Fit, errors: Floats) -> list[int]:
             score, bread = jackknife.left_out(design, fit)
             loadings, meat = design.basis.transform @ bread, design.grams([score * score])[0]
     except sandwich.SingularHessian:
-        return list(range(len(errors)))
+        return None
     variances = np.einsum("ij,ij->i", loadings @ meat, loadings)
-    return np.flatnonzero(variances > (UNDERSTATED * errors) ** 2).tolist()
+    limits = default.UNDERSTATED * design.basis.errors_from(errors**2)
+    return np.flatnonzero(variances > limits**2).tolist()

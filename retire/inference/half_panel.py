@@ -2,6 +2,9 @@
 
 Each factor adds a bias in proportion to 1 / (rows per level). Halving a factor's levels doubles its
 part, so a combination of the whole fit and the halves' fits has none.
+
+That combination also moves a slope that differs between the halves, as a growing effect does. At
+tau = 0.5 there is no such bias, so whatever it does there is subtracted, as a control.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,8 +19,8 @@ from retire.design.basis import CollinearColumns
 from retire.design.levels import Levels
 from retire.design.problem import Problem
 from retire.inference import absorbed
-from retire.solvers.solution import Solution, Stopping
-from retire.solvers.unpenalized import Fit, solve
+from retire.solvers.solution import Fit, Solution, Stopping
+from retire.solvers.unpenalized import minimize
 
 D = TypeVar("D")
 
@@ -37,22 +40,34 @@ class Undetermined(ValueError):
 
 @dataclass(frozen=True)
 class Correction:
-    """`time` ranks the rows in use, and is None for their own order or once the data is removed."""
+    """`time` ranks the rows in use, and is None for their own order or once the data is removed.
+
+    Results saved before the control existed have none, and keep it so.
+    """
 
     uncorrected: Floats
     time: Indices | None
     is_timed: bool
+    has_control: bool = False
 
 
 @dataclass(frozen=True)
 class Part:
-    """Rows (None for all), and the weight of their fit in the corrected one."""
+    """Rows (None for all), and the weights of their fits at tau and at 0.5 in the corrected one."""
 
     rows: Indices | None
     weight: float
+    control: float = 0.0
+
+    def levels(self, tau: float) -> list[tuple[float, float]]:
+        """Each tau to fit, with its weight."""
+        pairs = [(tau, self.weight), (0.5, self.control)]
+        if tau == 0.5:
+            pairs = [(tau, self.weight + self.control)]
+        return [pair for pair in pairs if pair[1]]
 
 
-def parts(problem: Problem, time: Indices | None) -> list[Part]:
+def parts(problem: Problem, time: Indices | None, has_control: bool) -> list[Part]:
     """The whole sample, and then its halves."""
     levels = problem.levels
     assert levels is not None
@@ -66,8 +81,8 @@ def parts(problem: Problem, time: Indices | None) -> list[Part]:
         for split, share in zip(splits, shares, strict=True)
     ]
     weights = _split_weights(whole, np.transpose(halved))
-    return [Part(None, 1 - weights.sum())] + [
-        Part(rows, weight * part)
+    return [Part(None, 1 - weights.sum(), has_control * weights.sum())] + [
+        Part(rows, weight * part, -weight * part * has_control)
         for split, share, weight in zip(splits, shares, weights, strict=True)
         for rows, part in zip(split, share, strict=True)
         if weight
@@ -146,22 +161,28 @@ def correct(
     time: Indices | None,
     stopping: Stopping,
     cov_type: str | None,
+    has_control: bool = True,
 ) -> tuple[list[Solution], list[Floats]]:
     """The corrected fits, and given a `cov_type` the same combination of the parts' influences."""
     slopes = np.zeros((len(fits), problem.p))
     moves = [np.zeros((problem.n, problem.p), order="F") for _ in fits if cov_type]
     solved: list[list[Solution]] = [[] for _ in fits]
-    for part, sample, own in samples(problem, design, parts(problem, time)):
-        to_whole = part.weight * np.linalg.solve(design.basis.transform, own.basis.transform).T
-        for k, fit in enumerate(fits):
-            if part.rows is not None:
-                start = own.coef(fit.solution.params)
-                fit = solve(held_at(sample, fit), own, "newton", stopping, start)
-            slopes[k] += part.weight * fit.solution.params
-            solved[k].append(replace(fit.solution, effects=None))
-            if cov_type:
-                rows = slice(None) if part.rows is None else part.rows
-                moves[k][rows] += absorbed.influences(own, fit, cov_type) @ to_whole
+    plan = parts(problem, time, has_control)
+    plan = [part for part in plan if any(part.levels(fit.loss.tau) for fit in fits)]
+    for part, sample, own in samples(problem, design, plan):
+        to_whole = np.linalg.solve(design.basis.transform, own.basis.transform).T
+        rows = slice(None) if part.rows is None else part.rows
+        for k, whole in enumerate(fits):
+            for tau, weight in part.levels(whole.loss.tau):
+                fit = whole
+                if part.rows is not None or tau != whole.loss.tau:
+                    start = own.coef(whole.solution.params)
+                    held = held_at(sample, whole).at_level(tau)
+                    fit = minimize(held, own, "newton", stopping, start)
+                slopes[k] += weight * fit.solution.params
+                solved[k].append(replace(fit.solution, effects=None))
+                if cov_type:
+                    moves[k][rows] += absorbed.influences(own, fit, cov_type) @ (weight * to_whole)
     each = zip(fits, slopes, solved, strict=True)
     return [_with_slopes(problem, *parts, stopping) for parts in each], moves
 
@@ -182,13 +203,12 @@ def _with_slopes(
     rest = problem.resid(slopes, np.zeros(len(plain.effects)))
     alone = replace(held_at(problem, fit), exog=np.empty((problem.n, 0)), rows=None, endog=rest)
     design = AbsorbedDesign(alone)
-    last = solve(alone, design, "newton", stopping, design.coef(np.empty(0))).solution
+    last = minimize(alone, design, "newton", stopping, design.coef(np.empty(0))).solution
     solved = [*solved, last]
     return replace(
         plain,
         params=slopes,
         effects=last.effects,
-        clipping=last.clipping,
         converged=all(each.converged for each in solved),
         n_iter=sum(each.n_iter for each in solved),
         kkt_residual=max(each.kkt_residual for each in solved),

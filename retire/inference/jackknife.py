@@ -3,19 +3,31 @@
 Each is one Newton step from the full fit, which is exact for least squares.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy import linalg
 
 from retire import limits
 from retire._typing import Floats, Indices, Mask
 from retire.design.interface import Design, Vector, local
+from retire.design.matrices import Table, gram
 from retire.design.problem import row_blocks
-from retire.inference.sandwich import SINGULAR, one_minus_leverage, parts
-from retire.solvers.unpenalized import Fit
+from retire.inference.sandwich import (
+    SINGULAR,
+    between,
+    one_minus_leverage,
+    parts,
+)
+from retire.solvers.solution import Fit
 
 _INVOLVED = 1e-6  # the share of a coefficient's variance from which a direction matters to it
 _EXACT_PRODUCTS, _MIN_EXACT_UNITS = 100_000_000, 1000  # units x contrasts; see `satterthwaite`
+_ROUNDING = 1e-14  # of the largest variance
+_KEPT_ENTRIES, _FEWEST_KEPT = 500_000, 2000  # of the influences, unless all are kept; rows
 
 
 def left_out(design: Design, fit: Fit) -> tuple[Vector, Floats]:
@@ -33,28 +45,89 @@ def over_room(score: Floats, room: Floats) -> Floats:
     return np.divide(score, room, out=np.zeros(len(room)), where=room >= SINGULAR)
 
 
-def row_influences(design: Design, fit: Fit) -> Floats:
-    """How each row moves the coefficients in the basis."""
-    score, bread = left_out(design, fit)
-    moves = _empty_influences(design.n, len(bread))
-    for block in row_blocks(design.n, len(bread)):
-        moves[block] = local(design).rows(block) @ bread * score[block, None]
-    return moves
+@dataclass(frozen=True)
+class _Leaders:
+    """The `most` rows with the largest `sizes`, and their `moves`. Blocks' leaders add up."""
+
+    most: int
+    sizes: Floats
+    moves: Floats
+
+    def __add__(self, other: "_Leaders") -> "_Leaders":
+        sizes, moves = np.r_[self.sizes, other.sizes], np.vstack([self.moves, other.moves])
+        chosen = _largest(sizes, self.most)
+        return _Leaders(self.most, sizes[chosen], moves[chosen])
 
 
-def _empty_influences(count: int, p: int) -> Floats:
+def _largest(sizes: Floats, count: int) -> Indices:
+    return np.arange(len(sizes)) if len(sizes) <= count else np.argpartition(-sizes, count)[:count]
+
+
+def _row_moments(
+    breads: Sequence[Floats], loadings: Sequence[Floats], most: int, z: Table, *scores: Floats
+) -> tuple[Floats, Floats, _Leaders]:
+    """The meat, the fourth powers of the moves that `loadings` give, and the leaders."""
+    (n, p), count = z.shape, len(scores)
+    meat, fourths, sizes = np.empty((count, p, count, p)), np.zeros((count, p)), np.zeros(n)
+    for a, b in itertools.combinations_with_replacement(range(count), 2):
+        meat[a, :, b] = meat[b, :, a] = gram(z, scores[a] * scores[b])
+    for block in row_blocks(n, p):
+        rows = z[block]
+        for fourth, loading, score in zip(fourths, loadings, scores, strict=True):
+            squares = rows @ loading
+            squares *= score[block, None]
+            squares *= squares
+            fourth += np.einsum("ij,ij->j", squares, squares)
+            sizes[block] += squares @ np.ones(p)
+    chosen = _largest(sizes, most)
+    moves = np.empty((len(chosen), count, p))
+    for block in row_blocks(len(chosen), p):
+        at = chosen[block]
+        for k, (bread, score) in enumerate(zip(breads, scores, strict=True)):
+            moves[block, k] = z[at] @ bread * score[at, None]
+    leaders = _Leaders(most, sizes[chosen], moves.reshape(len(chosen), -1))
+    return meat.reshape(count * p, -1), fourths, leaders
+
+
+def by_rows(design: Design, fits: Sequence[Fit], keep_all: bool) -> tuple[Floats, Floats, Floats]:
+    """The fits' joint covariance in the basis, their terms' degrees of freedom, and influences.
+
+    The influences have a line for each row, or only for the most influential ones.
+    """
+    scores, breads = zip(*(left_out(design, fit) for fit in fits), strict=True)
+    bread, basis = linalg.block_diag(*breads), design.basis
+    most = max(_KEPT_ENTRIES // len(bread), _FEWEST_KEPT)
+    if keep_all:
+        most = design.n
+        _check_size(most, len(basis.gram))
+    # In these units no fourth power overflows, and the terms count alike in ranking the rows.
+    spreads = [design.moments(fit.resid)[1] for fit in fits]
+    units = [
+        basis.unit_errors * (min(s, fit.solution.gamma) or 1)
+        for s, fit in zip(spreads, fits, strict=True)
+    ]
+    terms = [basis.transform / unit[:, None] for unit in units]
+    loadings = [own @ each.T for own, each in zip(breads, terms, strict=True)]
+    meat, fourths, leaders = design.sum_over(partial(_row_moments, breads, loadings, most), *scores)
+    inner, stacked = between(bread, meat), linalg.block_diag(*terms)
+    variances = np.einsum("ij,ij->i", stacked @ inner, stacked).reshape(fourths.shape)
+    fourths /= np.maximum(variances, _ROUNDING * variances.max() or 1) ** 2
+    return inner, degrees_of_freedom(fourths, design.n, design.df_resid), leaders.moves
+
+
+def _check_size(count: int, p: int) -> None:
     subject = f"cov_type='jackknife', with {count:,} influences on each of {p:,} coefficients,"
     limits.check_memory(count * p, subject, "Use cov_type='HC3' or 'cluster'.")
-    return np.empty((count, p))
 
 
 def cluster_influences(design: Design, fit: Fit, codes: Indices) -> tuple[Floats, Mask]:
-    """The same for clusters, and which coefficients are undefined without one of them."""
+    """How each cluster moves the coefficients in the basis, and which are undefined without one."""
     score, curvature, root = parts(design, fit)
     weights = design.shares * curvature
     loadings = design.basis.transform @ root
     loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
-    influences = _empty_influences(int(codes.max()) + 1, len(root))
+    _check_size(int(codes.max()) + 1, len(root))
+    influences = np.empty((codes.max() + 1, len(root)))
     undefined = np.zeros(len(root), dtype=bool)
     for clusters, rows in _by_size(codes, len(root)):
         whitened = (local(design).rows(rows.ravel()) @ root).reshape(*rows.shape, -1)
@@ -83,26 +156,31 @@ def _by_size(codes: Indices, width: int) -> Iterator[tuple[Indices, Indices]]:
             yield chosen, order[starts[chosen, None] + np.arange(size)]
 
 
-def satterthwaite(influences: Floats, contrasts: Floats, most: float) -> Floats:
+def degrees_of_freedom(fourths: Floats, n: int, most: float) -> Floats:
+    """Satterthwaite's, from the sum of the squares of n units' shares of a variance."""
+    return 2 / np.maximum(fourths - 1 / n, 2 / most)
+
+
+def satterthwaite(
+    influences: Floats, contrasts: Floats, variances: Floats, n: int, most: float
+) -> Floats:
     """The degrees of freedom of each row of `contrasts`: few when a few units make its variance.
 
-    For very many units and contrasts, as in predictions, only the most influential units count one
-    by one, and the others as normal.
+    `influences` are those of some of the n units. For very many units and contrasts, as in
+    predictions, only the most influential count one by one. The others count as normal.
     """
-    n = len(influences)
-    n_exact = min(n, max(_EXACT_PRODUCTS // max(len(contrasts), 1), _MIN_EXACT_UNITS))
-    minor = influences[:0]
-    if n_exact < n:
+    n_exact = max(_EXACT_PRODUCTS // max(len(contrasts), 1), _MIN_EXACT_UNITS)
+    if n_exact < len(influences):
         inverse = np.linalg.pinv(influences.T @ influences, hermitian=True)
-        order = np.argsort(-np.einsum("ij,ij->i", influences @ inverse, influences))
-        influences, minor = influences[order[:n_exact]], influences[order[n_exact:]]
-    rest = np.einsum("ij,ij->i", contrasts @ (minor.T @ minor), contrasts)
-    df = np.empty(len(contrasts))
-    for block in row_blocks(len(contrasts), n_exact):
+        sizes = np.einsum("ij,ij->i", influences @ inverse, influences)
+        influences = influences[_largest(sizes, n_exact)]
+    n_minor, fourths = n - len(influences), np.empty(len(contrasts))
+    for block in row_blocks(len(contrasts), len(influences)):
         squares = (contrasts[block] @ influences.T) ** 2
-        total = squares.sum(axis=1) + rest[block]
+        total = squares.sum(axis=1)
+        rest = (variances[block] - total).clip(0) * (n_minor > 0)
+        total += rest
         total[total == 0] = 1
         squares /= total[:, None]
-        spread = (squares**2).sum(axis=1) + 3 * (rest[block] / total) ** 2 / max(len(minor), 1)
-        df[block] = 2 / np.maximum(spread - 1 / n, 2 / most)
-    return df
+        fourths[block] = (squares**2).sum(axis=1) + 3 * (rest / total) ** 2 / max(n_minor, 1)
+    return degrees_of_freedom(fourths, n, most)

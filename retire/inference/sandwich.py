@@ -15,7 +15,7 @@ from retire._typing import CovType, Floats
 from retire.design.interface import Design, RowSums, Vector, local
 from retire.design.problem import row_blocks
 from retire.design.roots import inverse_root
-from retire.solvers.unpenalized import Fit
+from retire.solvers.solution import Fit, Sandwich
 
 COV_TYPES = get_args(CovType)
 _PRODUCT_ENTRIES = 1_000_000
@@ -32,13 +32,17 @@ class FullLeverage(ValueError):
 
 @dataclass(frozen=True)
 class CovarianceSpec:
-    """Each of `groups` is codes from 0, or `Clusters`. `lag_weights` start at lag 0."""
+    """Each of `groups` is codes from 0, or `Clusters`. `lag_weights` start at lag 0.
+
+    With `may_switch`, Bahadur errors give way to the jackknife where they are too small.
+    """
 
     cov_type: str
     groups: tuple[Any, ...] = ()
     lag_weights: Floats | None = None
     use_correction: bool = False
     df_correction: bool = False
+    may_switch: bool = False
 
     @property
     def n_groups(self) -> tuple[int, ...]:
@@ -47,6 +51,10 @@ class CovarianceSpec:
 
 def covariance(design: Design, fits: Sequence[Fit], spec: CovarianceSpec) -> Floats:
     """The covariance of the fits' coefficients in the basis, one fit's after another's."""
+    if len(fits) == 1 and spec.cov_type == "bahadur":
+        known = of_fit(design, fits[0])
+        root = root_of(design, known.unclipped_hessian, fits[0])
+        return between(root @ root.T, known.meat)
     breads, scores = [], []
     for fit in fits:
         score, curvature, root = parts(design, fit, ignore_clipping=spec.cov_type == "bahadur")
@@ -59,8 +67,24 @@ def covariance(design: Design, fits: Sequence[Fit], spec: CovarianceSpec) -> Flo
         scores.append(score)
 
     bread = linalg.block_diag(*breads) if len(breads) > 1 else breads[0]
-    result = bread @ meat(design, scores, spec, design.df_resid) @ bread
+    return between(bread, meat(design, scores, spec, design.df_resid))
+
+
+def between(bread: Floats, meat: Floats) -> Floats:
+    result = bread @ meat @ bread
     return (result + result.T) / 2
+
+
+def of_fit(design: RowSums, fit: Fit) -> Sandwich:
+    if fit.sandwich is not None:
+        return fit.sandwich
+    loss, gamma, usual = fit.loss, fit.solution.gamma, fit.loss.usual_curvature
+    plain = clipped = design.hessian(design.rowwise(loss.curvature, fit.resid, np.inf), usual)
+    clipping = fit.solution.clipping
+    if gamma < np.inf and (loss.name != "huber" or clipping is None or clipping.clipped_share):
+        clipped = design.hessian(design.rowwise(loss.curvature, fit.resid, gamma), usual)
+    score = design.shares * design.rowwise(loss.score, fit.resid, gamma)
+    return Sandwich(plain, clipped, design.grams([score * score])[0])
 
 
 def meat(
@@ -83,18 +107,21 @@ def parts(
     design: RowSums, fit: Fit, ignore_clipping: bool = False
 ) -> tuple[Vector, Vector, Floats]:
     """Each row's weighted score, its curvature, and R such that R @ R.T is the inverse Hessian."""
-    basis, loss, gamma = design.basis, fit.loss, fit.solution.gamma
+    loss, gamma = fit.loss, fit.solution.gamma
     curvature = design.rowwise(loss.curvature, fit.resid, np.inf if ignore_clipping else gamma)
-    usual = loss.usual_curvature
-    hessian = design.hessian(curvature, usual)
-    root = inverse_root(basis.whitener.T @ hessian @ basis.whitener, 1 / (SINGULAR * usual))
+    root = root_of(design, design.hessian(curvature, loss.usual_curvature), fit)
+    return design.shares * design.rowwise(loss.score, fit.resid, gamma), curvature, root
+
+
+def root_of(design: RowSums, hessian: Floats, fit: Fit) -> Floats:
+    whitener = design.basis.whitener
+    root = inverse_root(whitener.T @ hessian @ whitener, 1 / (SINGULAR * fit.loss.usual_curvature))
     if root is None:
         raise SingularHessian(
             "The rows that are not clipped do not determine every coefficient, so this cov_type is "
-            "undefined. Use a larger gamma, or cov_type='bahadur' and the bootstrap."
+            "undefined. Use a larger gamma, or cov_type='bahadur'."
         )
-    score = design.shares * design.rowwise(loss.score, fit.resid, gamma)
-    return score, curvature, basis.whitener @ root
+    return whitener @ root
 
 
 def one_minus_leverage(design: RowSums, curvature: Vector, bread: Floats) -> Vector:

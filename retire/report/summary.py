@@ -1,6 +1,6 @@
 """What each kind of summary says."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from retire.report.markup import Figures, one_line
 
 Facts = list[tuple[str, str]]
 
-_MOST_NAMED = 100
+_MOST_NAMED, _MOST_SHIFTED = 100, 5
 
 _SLIM = (
     "Dep. Variable",
@@ -137,14 +137,57 @@ def _fit_notes(result: Any) -> list[str]:
     return notes
 
 
+def shift_finding(
+    shifted: Sequence[tuple[int, float, float]], params: Any, names: Sequence[Hashable]
+) -> str:
+    """`shifted` has each term's position, its plain expectile's value, and the shift."""
+    (term, plain, shift), others = shifted[0], shifted[1:]
+    more = [
+        "{!r} ({} for {})".format(names[j], *_told_apart(params[j], value))
+        for j, value, _ in others[:_MOST_SHIFTED]
+    ]
+    more += [f"{len(others) - len(more)} more"] * (len(others) > len(more))
+    ours, theirs = _told_apart(params[term], plain)
+    return (
+        f"{names[term]!r} is {ours}, but {theirs} in plain expectile regression: clipping shifts "
+        f"it by {abs(shift):{'.1f' if abs(shift) < 1000 else '.2g'}} standard errors."
+    ) + f" The shift is also over two for {', '.join(more)}." * bool(more)
+
+
+def _told_apart(first: float, second: float) -> tuple[str, str]:
+    digits = next(k for k in range(4, 18) if f"{first:.{k}g}" != f"{second:.{k}g}")
+    return f"{first:.{digits}g}", f"{second:.{digits}g}"
+
+
+def _shift_notes(result: Any, shown: Mapping[Hashable, str]) -> list[str]:
+    frame = result.shifted_terms
+    frame = frame[[term in shown for term in frame.index]] if len(frame) else frame
+    if len(frame) == 0:
+        return []
+    shifted = list(zip(range(len(frame)), frame["expectile"], frame["shift"], strict=True))
+    return [shift_finding(shifted, frame["coef"].to_numpy(), [shown[t] for t in frame.index])]
+
+
 def error_notes(result: Any, shown: Mapping[Hashable, str]) -> list[str]:
-    """Why some standard errors cannot be trusted. `shown` names the terms to speak of."""
+    """Why the errors are of their type, and which cannot be trusted. `shown` names the terms."""
     lone, understated = (
         checks.listing(shown[term] for term in terms if term in shown)
         for terms in (result.lone_terms, result.understated_terms)
     )
     notes = []
-    if understated:
+    if widened := checks.listing(shown.get(term, one_line(term)) for term in result.widened_terms):
+        notes.append(
+            f"The jackknife was chosen because Bahadur intervals are too narrow for {widened}: "
+            "its own are over a quarter wider."
+        )
+    elif result.cov_type == "jackknife" and result.covariance.spec.may_switch:
+        notes.append("The jackknife was chosen because another tau of the same fit needs it.")
+    if understated and result.has_only_bahadur_errors:
+        notes.append(
+            "Bahadur errors are probably too small, and so many rows are clipped that no other "
+            "type is defined. Use a larger gamma."
+        )
+    elif understated:
         remedy = "cluster" if result.model.dataset.absorbed else "jackknife"
         notes.append(
             f"Bahadur errors are probably too small for {understated}: HC3's are over a quarter "
@@ -153,7 +196,7 @@ def error_notes(result: Any, shown: Mapping[Hashable, str]) -> list[str]:
     if lone:
         unit = "cluster" if result.cov_type == "jackknife" and result.n_groups else "row"
         notes.append(f"No error is valid for {lone}, since the estimate rests on one {unit}.")
-    return notes
+    return notes + _shift_notes(result, shown)
 
 
 def _names(result: Any, xname: Any = None) -> list[str]:

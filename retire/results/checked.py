@@ -15,8 +15,7 @@ from retire.inference import half_panel
 from retire.inference.covariance import Estimate, estimate
 from retire.inference.sandwich import CovarianceSpec, FullLeverage
 from retire.results import diagnostics
-from retire.solvers.solution import Solution, Stopping
-from retire.solvers.unpenalized import Fit
+from retire.solvers.solution import Fit, Solution, Stopping
 
 
 def checked_design(problem: Problem, data: Dataset, orthonormal: bool = False) -> Design:
@@ -72,10 +71,12 @@ def checked_correction(
     time: Indices | None,
     stopping: Stopping,
     cov_type: str | None,
+    has_control: bool = True,
 ) -> Corrected:
     assert isinstance(design, AbsorbedDesign)
     try:
-        return Corrected(*half_panel.correct(problem, design, fits, time, stopping, cov_type))
+        arguments = fits, time, stopping, cov_type, has_control
+        return Corrected(*half_panel.correct(problem, design, *arguments))
     except half_panel.TooShort:
         raise ValueError(
             "bias_correction='jackknife' cannot halve this panel: too many of its rows are in "

@@ -10,7 +10,7 @@ import pandas as pd
 from retire._typing import Floats, Indices
 from retire.data.types import Factors, Frame, Vector
 from retire.design.problem import Problem
-from retire.gamma import Clipping
+from retire.gamma import Clipping, OutlierRule
 from retire.parallel import with_own_threads
 from retire.solvers.solution import Solution
 from retire.storage.files import Storable
@@ -117,9 +117,10 @@ class SingleFit(Storable):
 
     @property
     def clipping_bias(self) -> float:
-        """The shift that clipping the genuine tail causes, in standard errors.
+        """The largest shift of a coefficient from clipping the genuine tail, in standard errors.
 
-        It is the shift of the fit's level. :meth:`sensitivity` gives each term's.
+        For a penalised fit it is the shift of the fit's level. It leaves out the outliers, which
+        :meth:`sensitivity` includes.
         """
         return np.nan if self._clipping is None else self._clipping.bias
 
@@ -130,17 +131,20 @@ class SingleFit(Storable):
 
     @property
     def outliers(self) -> pd.Index | Indices | None:
-        """The clipped rows beyond a gap in the residuals: labels, or positions for arrays.
+        """The rows whose residuals lie beyond a wide gap: labels, or positions for arrays.
 
-        None once the data is removed.
+        An unpenalised fit judges them at tau = 0.5, where a gross value cannot pull the fit to
+        itself. None once the data is removed.
         """
         if not self.model.dataset.has_data:
             return None
         clipping = self._clipping
         assert clipping is not None
-        return self.model.dataset.labels_at(
-            self._problem().rows_beyond(self.solution.params, self.solution.effects, clipping.bound)
-        )
+        problem, solution, rows = self._problem(), self.solution, np.empty(0, np.intp)
+        if clipping.n_outliers:
+            own = OutlierRule(solution.params, solution.effects, clipping.bound)
+            rows = problem.outliers(clipping.rule or own)
+        return self.model.dataset.labels_at(rows)
 
     @property
     def _clipping(self) -> Clipping | None:

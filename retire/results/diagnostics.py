@@ -1,10 +1,11 @@
 """The warnings that fits raise. None advises an option that is already in use."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning, ValueWarning
 
 from retire import checks
 from retire._kernel.tail import FEW_ROWS, HARMLESS_BIAS, MAX_CLIPPED_SHARE
@@ -18,9 +19,10 @@ _MAX_DRAG = 2.0  # standard errors
 _MAX_LOOSE_BIAS = 3.0  # the same, for a bias that too few rows make up to act on it
 _MANY_OUTLIERS = 0.03  # of the rows
 _REMOTE = 100  # the ratio across a gap in the responses that sets a group apart
-# Of |2 tau - 1| levels / sqrt(rows), with which the bias in standard errors grows. In the panels of
-# docs/coverage.md, this value means about 0.4 of one.
-_MAX_INCIDENTAL = 1.0
+_CHECK_THE_ROWS = (
+    "Fix or drop those that are errors. If they are genuine, use gamma=np.inf. The result's "
+    "`outliers` lists the gross ones, and its sensitivity() gives every term's shift."
+)
 
 
 class IncidentalBiasWarning(UserWarning):
@@ -29,6 +31,19 @@ class IncidentalBiasWarning(UserWarning):
 
 class ClippingWarning(UserWarning):
     """Clipping or outliers move the fit so far that it no longer estimates the expectile."""
+
+
+@dataclass(frozen=True)
+class Errors:
+    """What a warning must know of a fit's standard errors.
+
+    `is_chosen` if the user named a type that allows for clipping. `remedy` is such a type, unless
+    so many rows are clipped that none is defined.
+    """
+
+    is_bahadur: bool
+    is_chosen: bool
+    remedy: str | None
 
 
 def _gamma_advice(gamma: float | str) -> str:
@@ -62,33 +77,47 @@ def check_convergence(problem: Problem, solutions: Sequence[Solution], subject: 
     checks.warn(f"{subject} did not converge{where}: {cause}", ConvergenceWarning)
 
 
+def is_dragged(solution: Solution) -> bool:
+    return solution.clipping is not None and solution.clipping.drag > _MAX_DRAG
+
+
 def check_clipping(
-    problem: Problem, solutions: Sequence[Solution], cov_type: str | None = None
+    problem: Problem,
+    solutions: Sequence[Solution],
+    errors: Errors | None = None,
+    evidence: str = "",
 ) -> None:
-    """Warn of the harm that clipping does. `cov_type` is None for penalised fits.
+    """Warn of the harm that clipping does. A penalised fit has no `errors`.
 
-    A numeric gamma is the user's choice of target, so it warns only with errors that ignore it.
+    `evidence` names a term that has moved, and the rows. A numeric gamma is the user's choice of
+    target, so it warns only with errors that the user did not choose for it.
     """
-    if not (isinstance(problem.gamma, str) or cov_type == "bahadur"):
+    if not (isinstance(problem.gamma, str) or (errors and not errors.is_chosen)):
         return
-    harms = [_harm(problem, fit, cov_type) for fit in solutions if fit.converged and not fit.exact]
-    found = [harm for harm in harms if harm]
-    if found:
-        where = f"At tau={problem.loss.tau:g}"
-        if len(solutions) > 1:
-            where += (
-                f" and {len(found)} of the {len(solutions)} alphas (figures are for the largest)"
-            )
-        checks.warn(f"{where}, {found[0]}", ClippingWarning)
+    harms = [_harm(problem, fit, errors) for fit in solutions if fit.converged and not fit.exact]
+    harm = next((harm for harm in harms if harm), None)
+    where = f"At tau={problem.loss.tau:g}"
+    if evidence:
+        harm = harm[0].upper() + harm[1:] if harm else _CHECK_THE_ROWS
+        checks.warn(f"{where}, {evidence} {harm}", ClippingWarning)
+    elif harm and len(solutions) > 1:
+        count = sum(map(bool, harms))
+        checks.warn(
+            f"{where} and {count} of the {len(solutions)} alphas (figures are for the largest), "
+            f"{harm} The path's at(alpha) gives each fit's result.",
+            ClippingWarning,
+        )
+    elif harm:
+        checks.warn(f"{where}, {harm}", ClippingWarning)
 
 
-def _harm(problem: Problem, fit: Solution, cov_type: str | None) -> str | None:
+def _harm(problem: Problem, fit: Solution, errors: Errors | None) -> str | None:
     clipping = fit.clipping
     assert clipping is not None
     is_biased = clipping.is_firm and clipping.bias > HARMLESS_BIAS
     # Outliers on both sides cancel, yet widen the intervals, which only unpenalised fits have.
     are_many = clipping.n_outliers > max(_MANY_OUTLIERS * problem.n, FEW_ROWS)
-    are_many &= cov_type is not None or clipping.others_exact
+    are_many &= errors is not None or clipping.others_exact
     outlying_share = clipping.n_outliers / problem.n
     # Under "auto", a bias remains only where outliers keep gamma from rising.
     holds_gamma = is_biased and problem.gamma == "auto" and clipping.n_outliers > 0
@@ -116,7 +145,7 @@ def _harm(problem: Problem, fit: Solution, cov_type: str | None) -> str | None:
         return None
     return (
         f"{clipping.clipped_share:.1%} of the rows are clipped at gamma={fit.gamma:.4g}, {effect}. "
-        + _bias_advice(problem, cov_type)
+        + _bias_advice(problem, errors)
     )
 
 
@@ -143,28 +172,52 @@ def _outlier_harm(clipping: Clipping, gamma: float) -> str:
     )
 
 
-def _bias_advice(problem: Problem, cov_type: str | None) -> str:
-    gamma, robust = problem.gamma, "cluster" if problem.levels else "HC3"
-    mend = "Use gamma=np.inf" if gamma == "auto" else "Use gamma='auto'"
-    accept = ["a numeric gamma"] * isinstance(gamma, str)
-    accept += [f"cov_type={robust!r}, since 'bahadur' errors are too small"] * (
-        cov_type == "bahadur"
-    )
+def _bias_advice(problem: Problem, errors: Errors | None) -> str:
+    mend = "Use gamma=np.inf" if problem.gamma == "auto" else "Use gamma='auto'"
+    accept = ["a numeric gamma"] * isinstance(problem.gamma, str)
+    if errors and not errors.is_chosen:
+        if errors.remedy is None:
+            return f"{mend}."
+        reason = ", since 'bahadur' errors are too small" * errors.is_bahadur
+        accept.append(f"cov_type={errors.remedy!r}{reason}")
     return f"{mend}, or accept that target with {' and '.join(accept)}."
 
 
-def check_incidental_bias(data: Dataset, taus: Sequence[float]) -> None:
+def warn_of_short_levels(data: Dataset, taus: Sequence[float]) -> None:
+    checks.warn(
+        f"At tau={checks.listing(taus)}, with {_rows_per_level(data)}, the slopes are pulled "
+        "toward those at tau=0.5. So few rows can neither show that bias nor correct it. Absorb "
+        "coarser factors, or pass bias_correction=False to accept it.",
+        IncidentalBiasWarning,
+    )
+
+
+def warn_of_incidental_bias(data: Dataset, tau: float, finding: str, remedy: str) -> None:
+    checks.warn(
+        f"At tau={tau:g}, with {_rows_per_level(data)}, {finding}. {remedy}, or pass "
+        "bias_correction=False to accept the bias.",
+        IncidentalBiasWarning,
+    )
+
+
+def _rows_per_level(data: Dataset) -> str:
     assert data.absorbed is not None
     size, name = max(
         zip(data.absorbed.sizes, data.absorbed.names, strict=True), key=lambda pair: pair[0]
     )
-    biased = [tau for tau in taus if abs(2 * tau - 1) * size > _MAX_INCIDENTAL * data.nobs**0.5]
-    if biased:
+    return f"{data.nobs / size:.3g} rows for each of the {size:,} levels of {name!r}"
+
+
+def check_share(share: float, uneven: tuple[float, float] | None) -> None:
+    """`uneven` has the standard deviation of the share below a fit, and its p-value."""
+    if uneven:
         checks.warn(
-            f"At tau={checks.listing(biased)}, with {data.nobs / size:.3g} rows for each of the "
-            f"{size:,} levels of {name!r}, the slopes can be biased by enough that their intervals "
-            "miss. Pass bias_correction='jackknife', or bias_correction=False to accept that.",
-            IncidentalBiasWarning,
+            f"The share of rows below this fit is {share:.3g} overall, but varies with the "
+            f"regressors: its standard deviation is {uneven[0]:.2g} (p = {uneven[1]:.1g}). So they "
+            "change more than the response's location and scale, or the model lacks a term. The "
+            "fit is an expectile, but not a conditional quantile, and its expected shortfall is "
+            "off too. Add terms, or fit quantiles with statsmodels' QuantReg.",
+            SpecificationWarning,
         )
 
 

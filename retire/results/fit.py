@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, cast
 
@@ -19,25 +19,26 @@ from retire.design.interface import Design
 from retire.design.matrices import find
 from retire.design.partitioned.design import PartitionedDesign
 from retire.design.problem import Problem
-from retire.inference import bootstrap, shortfall
+from retire.inference import bootstrap, share_below, shortfall
 from retire.inference.covariance import (
     Covariance,
     critical_value,
+    is_unchecked,
     understated_terms,
 )
 from retire.inference.half_panel import Correction
 from retire.parallel import with_own_threads
 from retire.report import summary
 from retire.report.layout import FrameSummary
-from retire.results import partitioned
+from retire.results import partitioned, scrutiny
 from retire.results.bootstrap import BootstrapResults
 from retire.results.checked import Corrected, checked_correction, checked_design, checked_estimate
 from retire.results.common import SAVED, SingleFit
-from retire.results.diagnostics import check_convergence, check_draws, check_shortfall
+from retire.results.diagnostics import check_convergence, check_draws, check_share, check_shortfall
 from retire.results.hypotheses import Hypotheses
 from retire.results.prediction import PredictionResults
-from retire.solvers.solution import Solution, Stopping
-from retire.solvers.unpenalized import DEFAULT_TOL, METHODS, Fit, null_loss, solve
+from retire.solvers.solution import Fit, Solution
+from retire.solvers.unpenalized import STRICT, null_loss
 from retire.storage.files import File, Storable
 from retire.storage.format2 import State
 
@@ -49,7 +50,6 @@ NO_LIKELIHOOD = (
     "An expectile regression assumes no distribution, so it has no likelihood, AIC or BIC. Compare "
     "fits by prsquared, a Wald test or cross-validation."
 )
-_REFIT = Stopping(DEFAULT_TOL, METHODS["newton"])
 
 
 def _one_or_pair(counts: tuple[int, ...]) -> int | tuple[int, ...] | None:
@@ -96,12 +96,14 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         solution: Solution | None = None,
         correction: Correction | None = None,
         quantile_level: float | None = None,
+        findings: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(model, solution or fit.solution)
+        self._statistics.update(findings or {})
         self.correction, self.quantile_level = correction, quantile_level
         self.method, self.k_constant = method, model.k_constant
         self.df_model, self.df_resid = model.df_model, model.df_resid
-        self._fit: Fit | None = fit
+        self._fit: Fit | None = replace(fit, sandwich=None, onward=None)
         self.covariance, self._use_t = covariance, use_t
 
     def detached(self, design: Design) -> "RetireResults":
@@ -110,7 +112,7 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
             arguments = self._fit, self.covariance, bool(self.k_constant)
             self._statistics.update(partitioned.statistics(self._problem(), design, *arguments))
             self._fit = replace(self._fit, resid=np.empty(0))
-            self.covariance = self.covariance.without_data()
+            self.covariance = replace(self.covariance, spec=self.covariance.without_data().spec)
         return self
 
     @classmethod
@@ -204,14 +206,44 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
     @property
     def understated_terms(self) -> list[Hashable]:
         """The terms whose Bahadur errors cannot be trusted: HC3's are over a quarter larger."""
+        found = self._understated
+        return [name for j, name in enumerate(self.model.exog_names) if found is None or j in found]
+
+    @property
+    def has_only_bahadur_errors(self) -> bool:
+        """Whether so many rows are clipped that no other type of standard error is defined."""
+        return self._understated is None
+
+    @property
+    def _understated(self) -> list[int] | None:
         if "understated" not in self._statistics:
-            found: list[int] = []
-            is_exact = self.solution.exact or (self._clipping and self._clipping.others_exact)
-            if self.cov_type == "bahadur" and self._fit and self.converged and not is_exact:
+            found: list[int] | None = []
+            if self._fit and is_unchecked(self.covariance, self.solution):
                 design = checked_design(self._problem(), self.model.dataset)
                 found = understated_terms(design, self._fit, self.bse)
             self._statistics["understated"] = found
-        return [self.model.exog_names[j] for j in self._statistics["understated"]]
+        return self._statistics["understated"]
+
+    @property
+    def widened_terms(self) -> list[Hashable]:
+        """The terms for whose sake the default chose the jackknife over Bahadur errors.
+
+        Their jackknife intervals are over a quarter wider. It is empty if ``cov_type`` was given.
+        """
+        return [self.model.exog_names[j] for j in self.covariance.widened_terms]
+
+    @property
+    def shifted_terms(self) -> pd.DataFrame:
+        """The rows of :meth:`sensitivity` that are shifted by over two standard errors.
+
+        The farthest slope is first. Unlike that method it needs no data.
+        """
+        found, params = self._statistics.get("shifted", []), self.solution.params
+        return pd.DataFrame(
+            np.reshape([[params[j], plain, shift] for j, plain, shift in found], (-1, 3)),
+            pd.Index([self.model.exog_names[j] for j, _, _ in found], tupleize_cols=False),
+            ["coef", "expectile", "shift"],
+        )
 
     def _unclipped_params(self) -> Floats:
         return self._refitted(replace(self._problem(), gamma=np.inf), "an infinite gamma").params
@@ -219,9 +251,7 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
     def _refitted(self, problem: Problem, setting: str) -> Solution:
         design = checked_design(problem, self.model.dataset)
         start = design.coef(self.solution.params)
-        fit = solve(problem, design, "newton", _REFIT, start)
-        corrected = self._corrected(problem, design, fit, None)
-        solution = corrected.solutions[0] if corrected else fit.solution
+        solution = scrutiny.refitted(self.model.dataset, problem, design, start, self.correction)
         check_convergence(problem, [solution], f"The fit at {setting}")
         return solution
 
@@ -231,8 +261,8 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         """The correction that this result has, applied to another fit or covariance."""
         if self.correction is None:
             return None
-        data, time = self.model.dataset, self.correction.time
-        return checked_correction(data, problem, design, [fit], time, _REFIT, cov_type)
+        arguments = self.correction.time, STRICT, cov_type, self.correction.has_control
+        return checked_correction(self.model.dataset, problem, design, [fit], *arguments)
 
     @property
     def normalized_cov_params(self) -> Matrix:
@@ -305,11 +335,29 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         is_upper = (self.quantile_level or self.tau) > 0.5
         factor = shortfall.factor(self.tau, self.share_below, is_upper)
         params, effects = shortfall.extended(self.solution, self._mean_fit(), factor)
+        check_share(self.share_below, self._uneven_share())
         edge = self.predict(exog, transform, absorb=absorb)
         beyond = self.model.dataset.predict(params, exog, transform, effects=effects, absorb=absorb)
         if not is_dask(edge):
             check_shortfall(beyond - edge if is_upper else edge - beyond)
         return beyond
+
+    def _uneven_share(self) -> tuple[float, float] | None:
+        if "uneven share" not in self._statistics and self._fit and self.model.dataset.has_data:
+            design = checked_design(self._problem(), self.model.dataset)
+            self._statistics["uneven share"] = share_below.uneven_share(
+                design, self._fit_on(design), self.share_below, self.covariance.spec
+            )
+        return self._statistics.get("uneven share")
+
+    def _fit_on(self, design: Design) -> Fit:
+        """The fit, with residuals that a new design of its rows can use."""
+        assert self._fit is not None
+        if self.model.dataset.source:
+            return replace(self._fit, resid=design.response - design.fitted(self._fit.coef))
+        if self.method == "sncd":  # whose basis was another
+            return replace(self._fit, coef=design.coef(self._fit.solution.params))
+        return self._fit
 
     def _mean_fit(self) -> Solution:
         if "mean fit" not in self._statistics:
@@ -336,22 +384,20 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         RetireResults
         """
         problem, data = self._problem(), self.model.dataset
-        assert self._fit is not None
         spec = options.covariance(cov_type, cov_kwds, data, problem)
         design = checked_design(problem, data)
-        fit = self._fit
-        if data.source:
-            fit = replace(fit, resid=design.response - design.fitted(fit.coef))
+        fit = self._fit_on(design)
         corrected = self._corrected(problem, design, fit, spec.cov_type)
         (covariance,) = checked_estimate(data, design, [fit], spec, corrected).covariances
         if use_t is not None:
             use_t = checks.flag("use_t", use_t)
         elif spec.cov_type != "jackknife":
             use_t = self._use_t
+        subject = data, problem, design, fit, self.solution, covariance, self.correction
         same = self.solution, self.correction, self.quantile_level
-        return wrap(
-            RetireResults(self.model, fit, covariance, self.method, use_t, *same).detached(design)
-        )
+        findings = {"shifted": scrutiny.shifted_terms(*subject)}
+        result = RetireResults(self.model, fit, covariance, self.method, use_t, *same, findings)
+        return wrap(result.detached(design))
 
     def get_prediction(
         self,
@@ -480,6 +526,7 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         _ = self.prsquared, self.understated_terms  # the summary needs them, and they need the data
         if self.quantile_level and self._fit:  # for expected_shortfall
             self._mean_fit()
+            self._uneven_share()
         super().remove_data()
         self._fit, self.covariance = None, self.covariance.without_data()
         self.correction = self.correction and replace(self.correction, time=None)

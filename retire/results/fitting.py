@@ -13,13 +13,14 @@ from retire.data.dataset import Dataset
 from retire.data.frames import numeric_array
 from retire.design.interface import Design
 from retire.design.problem import Problem
+from retire.inference import share_below
 from retire.inference.covariance import Estimate
 from retire.inference.half_panel import Correction
 from retire.parallel import own_threads
-from retire.results import diagnostics
+from retire.results import diagnostics, scrutiny
 from retire.results.checked import checked_correction, checked_design, checked_estimate
 from retire.solvers import quantile_level, unpenalized
-from retire.solvers.solution import Solution, Stopping
+from retire.solvers.solution import Fit, Solution, Stopping
 
 _INFLUENCE_COPIES = 2
 _MOST_SHARED = 1000  # columns; the p x p algebra of more is better left to BLAS's own threads
@@ -27,11 +28,15 @@ _MOST_SHARED = 1000  # columns; the p x p algebra of more is better left to BLAS
 
 @dataclass(frozen=True)
 class Fitted:
-    """The plain `fits`, and the `solutions` to report, which differ by their `corrections`."""
+    """The plain `fits`, and the `solutions` to report, which differ by their `corrections`.
 
-    fits: list[unpenalized.Fit]
+    `findings` are each fit's statistics that its checks have found.
+    """
+
+    fits: list[Fit]
     solutions: list[Solution]
     corrections: list[Correction | None]
+    findings: list[dict[str, Any]]
     estimate: Estimate
     design: Design
     method: str
@@ -86,22 +91,33 @@ def _fit_levels(
         corrected = checked_correction(data, problem, design, fits, ranks, stopping, spec.cov_type)
         solutions = corrected.solutions
     for tau, solution in zip(taus, solutions, strict=True):
-        level = problem.at_level(tau)
-        diagnostics.check_convergence(level, [solution], f"The fit at tau={tau:g}")
-        diagnostics.check_clipping(level, [solution], spec.cov_type)
+        diagnostics.check_convergence(problem.at_level(tau), [solution], f"The fit at tau={tau:g}")
     found = checked_estimate(data, design, fits, spec, corrected)
-    if bias_correction is None and data.absorbed:
-        diagnostics.check_incidental_bias(data, [f.loss.tau for f in fits if not f.solution.exact])
     corrections = [
-        Correction(fit.solution.params, ranks, ranks is not None) if corrects else None
+        Correction(fit.solution.params, ranks, ranks is not None, True) if corrects else None
         for fit in fits
     ]
-    return Fitted(fits, solutions, corrections, found, design, method, use_t)
+    findings: list[dict[str, Any]] = []
+    for fit, solution, covariance, correction in zip(
+        fits, solutions, found.covariances, corrections, strict=True
+    ):
+        judged = data, problem.at_level(fit.loss.tau), design, fit, solution, covariance
+        findings.append({"shifted": scrutiny.shifted_terms(*judged, correction)})
+        scrutiny.check_clipping(*judged, findings[-1]["shifted"], cov_type is None)
+    if bias_correction is None and data.absorbed:
+        scrutiny.check_incidental_bias(
+            data, problem, design, fits, found.covariances, quantile is not None
+        )
+    if quantile is not None:
+        share = problem.mean(fits[0].resid < 0)
+        findings[0]["uneven share"] = share_below.uneven_share(design, fits[0], share, spec)
+        diagnostics.check_share(share, findings[0]["uneven share"])
+    return Fitted(fits, solutions, corrections, findings, found, design, method, use_t)
 
 
 def _at_quantile(
     problem: Problem, design: Design, level: float, stopping: Stopping, start: Floats | None
-) -> unpenalized.Fit:
+) -> Fit:
     try:
         return quantile_level.fit_with_share(problem, design, level, stopping, start)
     except quantile_level.Unreachable as error:

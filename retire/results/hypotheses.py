@@ -16,7 +16,7 @@ from statsmodels.stats.contrast import (
 from retire import checks
 from retire._typing import Floats
 from retire.data.formula.engines import parse_constraints
-from retire.inference.covariance import Covariance, joint_df
+from retire.inference.covariance import Covariance
 from retire.inference.wald import unit_constraints
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class Hypotheses(LikelihoodModelResults):
         test = super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
         if self.cov_type != "jackknife" or test.distribution != "F":
             return test
-        df = joint_df([self.covariance], self._constraints(r_matrix)[0])
+        df = np.min(self.covariance.df_of(self._constraints(r_matrix)[0])).item()
         return ContrastResults(F=test.fvalue, df_num=test.df_num, df_denom=df)
 
     def wald_test_terms(

@@ -213,7 +213,7 @@ class ExpectileProcess(Storable, tag="process"):
                 ValueWarning,
             )
         if self._fits[0].use_t:
-            df = joint_df([fit.covariance for fit in self._fits], contrasts)
+            df = joint_df([fit.covariance for fit in self._fits], self._cov, contrasts)
             return ContrastResults(F=statistic / rank, df_num=rank, df_denom=df)
         return ContrastResults(
             statistic=statistic, df_denom=rank, distribution="chi2", distargs=(rank,)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -9,8 +10,8 @@ from scipy import special
 from retire._typing import Floats, Mask
 from retire.design.interface import Design
 from retire.design.problem import Problem
-from retire.solvers.solution import Stopping
-from retire.solvers.unpenalized import Fit, solve
+from retire.solvers.solution import Fit, Stopping
+from retire.solvers.unpenalized import CentralFit, minimize, solve
 
 _FARTHEST = 18.0  # in the log odds of tau
 _NARROWEST = 1e-7  # the same: a bracket this narrow holds a jump
@@ -36,7 +37,7 @@ def fit_with_share(
     problem: Problem, design: Design, level: float, stopping: Stopping, start: Floats | None
 ) -> Fit:
     """Within one row of `level`, or as near as a few ties allow."""
-    nearest, ends = search(problem, design, level, stopping, start, special.logit(level))
+    nearest, ends = search(problem, design, level, stopping, start, special.logit(level), True)
     error = math.sqrt(level * (1 - level) * design.dot(design.shares, design.shares))
     if abs(nearest.share - level) <= max(design.shares.max(), _NEAR_ENOUGH * error):
         return nearest.fit
@@ -55,15 +56,22 @@ def search(
     stopping: Stopping,
     start: Floats | None,
     odds: float,
+    is_assessed: bool = False,
 ) -> tuple[_Trial, list[_Trial]]:
-    """The nearest fit, and the ends of the bracket. It starts at these log `odds` of tau."""
+    """The nearest fit, and the ends of the bracket. It starts at these log `odds` of tau.
+
+    Only fits that are assessed have a second stage, and an account of their clipping.
+    """
+    solver = partial(solve, central=CentralFit(problem, design)) if is_assessed else minimize
     trials: list[_Trial] = []
     ends: dict[bool, _Trial] = {}  # by whether the share is too large
     while len(trials) < _MAX_FITS:
         odds = min(max(odds, -_FARTHEST), _FARTHEST)
         if trials and abs(odds - trials[-1].odds) < _NARROWEST:
             break
-        fit = solve(problem.at_level(float(special.expit(odds))), design, "newton", stopping, start)
+        fit = solver(
+            problem.at_level(float(special.expit(odds))), design, "newton", stopping, start
+        )
         is_below, start = fit.resid < 0, fit.coef
         trials.append(_Trial(odds, fit, is_below, float(design.shares[is_below].sum())))
         ends[trials[-1].share > level] = trials[-1]

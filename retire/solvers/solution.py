@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from retire._typing import Floats
+from retire.design.interface import Vector
 from retire.gamma import Clipping
+from retire.losses import Loss
 
 S = TypeVar("S", bound="Solution")
 
@@ -32,7 +34,37 @@ class Solution:
     effects: Floats | None = field(default=None, kw_only=True)  # of all absorbed levels
     ill_conditioned: bool = field(default=False, kw_only=True)  # which kept it from converging
 
+    @property
+    def has_noise(self) -> bool:
+        """Whether its standard errors mean anything: it converged, and is not an exact fit."""
+        return self.converged and not (self.exact or (self.clipping and self.clipping.others_exact))
+
     @classmethod
     def from_verdict(cls: type[S], verdict: Mapping[str, Any], **more: Any) -> S:
         """From the kernel's account of a fit."""
         return cls(**{**verdict, "clipping": Clipping(**verdict["clipping"]), **more})
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """One fit's Hessian, without and with clipping, and its meat, all in the design's basis."""
+
+    unclipped_hessian: Floats
+    hessian: Floats
+    meat: Floats
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solution, with what inference and warm starts need of it.
+
+    Judging its clipping can leave its `sandwich`, and `onward`: a start for the fit at a larger
+    gamma. Neither is saved.
+    """
+
+    solution: Solution
+    loss: Loss
+    coef: Floats
+    resid: Vector
+    sandwich: Sandwich | None = None
+    onward: Floats | None = None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,36 +11,28 @@ from retire._kernel.rule import GammaRule
 from retire._typing import Floats
 from retire.design.basis import CollinearColumns
 from retire.design.dense import DenseDesign
-from retire.design.interface import CostlyRule, Design, Rule, Vector
+from retire.design.interface import CostlyRule, Design, Rule
 from retire.design.partitioned.design import PartitionedDesign
 from retire.design.problem import Problem
-from retire.losses import Loss
 from retire.solvers.bfgs import BFGS
+from retire.solvers.clipping import assessed
 from retire.solvers.kernel import kernel_for
 from retire.solvers.levelled import LevelNewton
 from retire.solvers.newton import Newton
+from retire.solvers.outliers import Tail, find_tail
 from retire.solvers.second_stage import second_stage
-from retire.solvers.solution import Solution, Stopping
+from retire.solvers.solution import Fit, Solution, Stopping
 from retire.solvers.state import State
 
 # method: its default maxiter
 METHODS = {"newton": 2_000, "bfgs": 20_000, "sncd": 100_000}
 DEFAULT_TOL = 1e-9
+STRICT = Stopping(DEFAULT_TOL, METHODS["newton"])
 _MAX_GAMMA_TOL = 1e-7  # so that the promised 1e-6 holds even with a loose tol
 _MAX_GUESSES = 10  # more unconverged steps than this are not settling gamma
 _FEW_ROWS, _FEW_ROWS_PER_COLUMN = 1000, 20
 _ROUGH_TOL, _ROUGH_GAMMA_TOL = 0.02, 0.2  # below a sample's own error
 _SWEEPS_PER_NEWTON = 100  # SNCD alone crawls when few rows are unclipped
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A solution, with what inference and warm starts need of it."""
-
-    solution: Solution
-    loss: Loss
-    coef: Floats
-    resid: Vector
 
 
 class _Tuner:
@@ -78,6 +70,18 @@ class _Tuner:
         return True
 
 
+class CentralFit:
+    """The first stage at tau = 0.5, by which outliers are judged. It is solved once, if at all."""
+
+    def __init__(self, problem: Problem, design: Design) -> None:
+        self._problem, self._design = problem.at_level(0.5), design
+        self.fit: Fit | None = None
+
+    def __call__(self) -> Fit:
+        self.fit = self.fit or minimize(self._problem, self._design, "newton", STRICT)
+        return self.fit
+
+
 def solve_levels(
     problem: Problem,
     design: Design,
@@ -88,33 +92,62 @@ def solve_levels(
 ) -> list[Fit]:
     """Fit each level, from the middle outward, starting at the nearest one done."""
     fits: dict[float, Fit] = {}
+    central = CentralFit(problem, design)
     for tau in sorted(taus, key=lambda tau: abs(tau - 0.5)):
         if fits and not isinstance(design, PartitionedDesign):  # whose sample is the better start
             start = fits[min(fits, key=lambda done: abs(done - tau))].coef
-        fits[tau] = solve(problem.at_level(tau), design, method, stopping, start)
+        fits[tau] = solve(problem.at_level(tau), design, method, stopping, start, central)
     return [fits[tau] for tau in taus]
 
 
 def solve(
+    problem: Problem,
+    design: Design,
+    method: str,
+    stopping: Stopping,
+    start: Floats | None = None,
+    central: CentralFit | None = None,
+) -> Fit:
+    """The fit after any second stage, with an account of its clipping."""
+    fit = minimize(problem, design, method, stopping, start)
+    central = central or CentralFit(problem, design)
+    if problem.loss.tau == 0.5:
+        central.fit = fit
+    tail: Tail | None = None
+
+    def assess() -> Solution:
+        """Rows are judged once, by the first fit whose gamma has not collapsed."""
+        nonlocal fit, tail
+        found = tail or find_tail(design, fit, problem.offset, central)
+        is_sound = fit.solution.converged
+        tail = found if is_sound else None
+        fit = assessed(design, fit, found, problem.offset, is_sound and problem.gamma == "auto")
+        return fit.solution
+
+    def refit(gamma: float) -> Solution:
+        nonlocal fit
+        if fit.onward is None:
+            state = State(design, problem.loss, fit.coef, gamma, fit.resid)
+        else:
+            state = State(design, problem.loss, fit.onward, gamma)
+        fit = _solve_stage(problem, state, method, stopping, None)
+        return assess()
+
+    solution = second_stage(problem, assess(), refit)
+    return fit if solution is fit.solution else replace(fit, solution=solution)
+
+
+def minimize(
     problem: Problem, design: Design, method: str, stopping: Stopping, start: Floats | None = None
 ) -> Fit:
-    """Minimise the mean loss from the coefficients `start`. SNCD needs an orthonormal design."""
+    """The first stage alone, from the coefficients `start`. SNCD needs an orthonormal design."""
     rough = None
     if start is None and method == "newton":
         start, rough = _start_from_sample(problem, design, stopping) or (None, None)
     first = rough if problem.n > _FEW_ROWS else None
     gamma, rule = design.tuning(problem.gamma, problem.loss.tau, first)
     state = State(design, problem.loss, np.zeros(design.width) if start is None else start, gamma)
-    fit = _solve_stage(problem, state, method, stopping, rule)
-
-    def refit(gamma: float) -> Solution:
-        nonlocal fit
-        state = State(design, problem.loss, fit.coef, gamma, fit.resid)
-        fit = _solve_stage(problem, state, method, stopping, None)
-        return fit.solution
-
-    solution = second_stage(problem, fit.solution, refit)
-    return fit if solution is fit.solution else replace(fit, solution=solution)
+    return _solve_stage(problem, state, method, stopping, rule)
 
 
 def _start_from_sample(
@@ -180,7 +213,6 @@ def _solve_stage(
         kkt_residual=0.0 if exact else violation / state.score_rms,
         collapsed=collapsed and not exact,
         exact=exact,
-        clipping=design.clipping(problem.loss, state.gamma, resid),
     )
     return Fit(solution, problem.loss, state.coef, resid)
 
@@ -193,8 +225,7 @@ def null_loss(problem: Problem, gamma: float, has_constant: bool) -> float:
         null = replace(
             problem, exog=ones, rows=None, constant=0, gamma=gamma, span=None, levels=None
         )
-        stopping = Stopping(DEFAULT_TOL, METHODS["newton"])
-        resid = solve(null, DenseDesign(null), "newton", stopping).resid
+        resid = minimize(null, DenseDesign(null), "newton", STRICT).resid
     return problem.mean(problem.loss.value(resid, gamma))
 
 

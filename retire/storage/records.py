@@ -13,15 +13,14 @@ from retire.data.formula.matrix import Block, CodedTerm
 from retire.data.formula.variables import Variable
 from retire.data.rows import Rows
 from retire.design.levels import Link
-from retire.gamma import Clipping
+from retire.gamma import Clipping, OutlierRule, Reach
 from retire.inference.covariance import Covariance
 from retire.inference.half_panel import Correction
 from retire.inference.sandwich import CovarianceSpec
 from retire.losses import Loss
 from retire.penalties import Penalty
 from retire.solvers.path import PenalizedSolution
-from retire.solvers.solution import Solution, Stopping
-from retire.solvers.unpenalized import Fit
+from retire.solvers.solution import Fit, Solution, Stopping
 from retire.storage import frames
 from retire.storage.constants import data_or_stored
 from retire.storage.format2 import Codec, State, record, register
@@ -63,7 +62,7 @@ def install() -> None:
     record(Absorbed, "absorbed", "names levels unfitted codes links n_singletons reader")
     record(Link, "link", "earlier later earlier_sets later_sets")
     record(FormulaLabels, "formula labels", "encoder crossings")
-    record(Correction, "bias correction", "uncorrected time is_timed")
+    record(Correction, "bias correction", "uncorrected time is_timed has_control")
     record(Rows, "rows", "n_given index frame selected kept")
     record(ArrayEncoder, "array encoder", "names named")
     record(SubsetEncoder, "subset encoder", "whole columns own terms")
@@ -84,19 +83,21 @@ def install() -> None:
     record(
         Clipping,
         "clipping",
-        "bias drag n_outliers bound wanted_gamma clipped_share is_firm others_exact",
+        "bias drag n_outliers bound wanted_gamma clipped_share is_firm others_exact rule step",
     )
+    record(OutlierRule, "outlier rule", "params effects bound reach")
+    record(Reach, "reach", "center spread")
     record(Solution, "solution", f"{_SOLUTION} effects")
     record(PenalizedSolution, "penalized solution", f"{_SOLUTION} alpha steps n_tied")
     record(Fit, "solved fit", "solution loss coef resid")
     record(
         CovarianceSpec,
         "covariance settings",
-        "cov_type groups lag_weights use_correction df_correction",
+        "cov_type groups lag_weights use_correction df_correction may_switch",
     )
     record(
         Covariance,
         "covariance",
         "transform inner cov_type description n_groups df_resid spec lone_terms influences "
-        "df_by_term",
+        "df_by_term n_units widened_terms",
     )

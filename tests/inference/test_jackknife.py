@@ -138,7 +138,7 @@ def test_a_coefficient_that_rests_on_one_row_warns(frame, cov_type, formula, ter
 
 def test_summaries_and_tables_name_the_terms_whose_bahadur_errors_are_too_small(frame):
     frame["rare"] = frame.index < 3
-    fit = smf.retire("y ~ x + rare", frame, tau=0.9).fit()
+    fit = smf.retire("y ~ x + rare", frame, tau=0.9).fit(cov_type="bahadur")
     ratios = fit.get_robustcov_results("HC3").bse / fit.bse
     assert fit.understated_terms == list(ratios.index[ratios > 1.25]) == ["rare[T.True]"]
     fit.remove_data()

@@ -15,24 +15,34 @@ def _model(data, factors="firm"):
     return smf.retire(f"y ~ x + z | {factors}", data, tau=TAU, gamma=np.inf)
 
 
-def _with_dummies(data, factors=("firm",)):
+def _with_dummies(data, factors=("firm",), tau=TAU):
     """The slopes, and each row's influence on them."""
     formula = "y ~ x + z + " + " + ".join(f"C({factor})" for factor in factors)
-    fit = smf.retire(formula, data, tau=TAU, gamma=np.inf).fit()
+    fit = smf.retire(formula, data, tau=tau, gamma=np.inf).fit(cov_type="bahadur")
     exog, resid = fit.model.exog, fit.resid.to_numpy()
-    hessian = exog.T * side(resid, TAU) @ exog
-    moves = np.linalg.solve(hessian, exog.T * score(resid, TAU, np.inf)).T
+    hessian = exog.T * side(resid, tau) @ exog
+    moves = np.linalg.solve(hessian, exog.T * score(resid, tau, np.inf)).T
     return fit.params[["x", "z"]], pd.DataFrame(moves, data.index, fit.params.index)[["x", "z"]]
 
 
+def _corrected(data, halves, factors):
+    """The whole fit plus each split's move at tau, less the same at 0.5; and the influences."""
+    slopes, moves = _with_dummies(data, factors)
+    for tau, sign in (TAU, 1), (0.5, -1):
+        whole = _with_dummies(data, factors, tau)
+        for half in halves:
+            own = _with_dummies(data[half], factors, tau)
+            slopes = slopes + sign * (whole[0] - own[0]) / 2
+            moves = moves + sign * whole[1].sub(own[1], fill_value=0) / 2
+    return slopes, moves
+
+
 def test_one_factor_is_twice_the_whole_less_the_halves_with_their_influences(panel):
-    whole, early, late = (
-        _with_dummies(rows) for rows in (panel, panel[panel.year < 2004], panel[panel.year >= 2004])
-    )
+    slopes, moves = _corrected(panel, [panel.year < 2004, panel.year >= 2004], ["firm"])
     fit = _model(panel).fit(cov_kwds={"use_correction": False}, **JACKKNIFE)
-    assert_allclose(fit.params, 2 * whole[0] - (early[0] + late[0]) / 2, 1e-7)
-    assert_allclose(fit.uncorrected_params, whole[0], 1e-7)
-    sums = (2 * whole[1] - pd.concat([early[1], late[1]]) / 2).groupby(panel.firm).sum()
+    assert_allclose(fit.params, slopes, 1e-7)
+    assert_allclose(fit.uncorrected_params, _with_dummies(panel)[0], 1e-7)
+    sums = moves.groupby(panel.firm).sum()
     assert_allclose(fit.cov_params(), sums.T @ sums, 1e-6)
     by_firm = pd.Series(score(fit.resid, TAU, np.inf)).groupby(panel.firm).sum()
     assert abs(by_firm).max() < 1e-7  # the effects suit the corrected slopes
@@ -40,11 +50,8 @@ def test_one_factor_is_twice_the_whole_less_the_halves_with_their_influences(pan
 
 def test_two_factors_halve_the_periods_and_the_units(panel):
     halves = [panel.year < 2004, panel.year >= 2004, panel.firm < 20, panel.firm >= 20]
-    whole, *parts = (
-        _with_dummies(rows, ("firm", "year"))[0] for rows in (panel, *(panel[h] for h in halves))
-    )
     fit = _model(panel, "firm + year").fit(**JACKKNIFE)
-    assert_allclose(fit.params, 3 * whole - sum(parts) / 2, 1e-7)
+    assert_allclose(fit.params, _corrected(panel, halves, ["firm", "year"])[0], 1e-7)
 
 
 def test_time_orders_shuffled_rows(panel):
@@ -83,12 +90,16 @@ def test_the_other_methods_keep_the_correction(panel):
     assert (abs(draws.conf_int().mean(axis=1) - fit.params) < fit.bse).all()
 
 
-def test_short_panels_warn_away_from_the_mean_unless_told(panel):
+def test_a_bias_that_the_data_show_warns_unless_accepted(panel):
+    generator, firm = np.random.default_rng(0), np.arange(4000) // 8
+    x = generator.chisquare(3, 4000) / 3
+    model = RetireModel(x + (1 + x) * generator.normal(size=4000), x, TAU, absorb={"firm": firm})
     with pytest.warns(IncidentalBiasWarning, match="8 rows.*'firm'.*bias_correction='jackknife'"):
-        warned = _model(panel).fit()
-    assert _model(panel).fit(bias_correction=False).params.equals(warned.params)
-    assert smf.retire("y ~ x | firm", panel, gamma=np.inf).fit().bias_correction is False
-    assert _model(panel, "region").fit().converged
+        warned = model.fit()
+    assert_allclose(model.fit(bias_correction=False).params, warned.params)
+    assert _model(panel).fit().bias_correction is False
+    with pytest.warns(IncidentalBiasWarning, match="neither show that bias nor correct it"):
+        _model(panel, "firm^I(year // 2)").fit()
 
 
 @pytest.mark.parametrize(

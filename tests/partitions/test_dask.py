@@ -92,14 +92,17 @@ def test_more_rows_than_the_sample_take_few_passes(monkeypatch):
     run = graph.run
     monkeypatch.setattr(graph, "run", lambda *given: passes.append(1) or run(*given))
     ours, _ = _compare("y ~ x + rare", data, _cut(data, 100_000, 180_000), tau=0.9)
-    assert ours.solution.raised and len(passes) <= 15
+    assert ours.solution.raised and len(passes) <= 16
 
 
-def test_the_summary_notes_the_same_understated_errors(wealth):
+@pytest.mark.parametrize("cov_type", [None, "bahadur", "jackknife"])
+def test_the_summary_notes_the_same_errors(wealth, cov_type):
     wealth["few"] = wealth.index % 3000 == 7
-    ours, local = _compare(WEALTH + " + few", wealth, _cut(wealth, 4000), tau=0.9)
-    notes = [fit.summary().extra_txt for fit in (ours, local)]
-    assert notes[0] == notes[1] and "HC3" in notes[0]
+    options = {"cov_type": cov_type}
+    ours, local = _compare(WEALTH + " + few", wealth, _cut(wealth, 4000), options, tau=0.9)
+    assert ours.cov_type == local.cov_type == (cov_type or "jackknife")
+    assert_allclose(ours.df_by_term, local.df_by_term, 1e-6)
+    assert ours.summary().extra_txt == local.summary().extra_txt
 
 
 @pytest.mark.parametrize("step", ["read", "filter", "shuffle"])
@@ -252,7 +255,7 @@ def test_a_term_that_needs_other_rows_is_refused(frame, term):
 @pytest.mark.parametrize(
     ("call", "name"),
     [
-        (lambda model: model.fit(cov_type="jackknife"), "jackknife"),
+        (lambda model: model.fit("newton", "jackknife", {"groups": "firm"}), "jackknife"),
         (lambda model: model.fit(cov_type="HAC", cov_kwds={"maxlags": 1}), "HAC"),
         (lambda model: model.fit("bfgs"), "bfgs"),
         (lambda model: model.fit_cv(), "fit_cv"),

@@ -54,7 +54,7 @@ def test_the_joint_covariance_and_the_slope_test_equal_a_direct_calculation(cov_
 
 def test_the_slope_test_finds_the_term_that_moves_the_spread(frame):
     frame["y"] = frame.x + np.random.default_rng(1).normal(0, frame.z**2)
-    process = smf.retire("y ~ x + z", frame).fit_expectiles(TAUS, use_t=True)
+    process = smf.retire("y ~ x + z", frame).fit_expectiles(TAUS, cov_type="bahadur", use_t=True)
     assert (
         process.test_equal_slopes("z").pvalue < 1e-4 < 0.05 < process.test_equal_slopes("x").pvalue
     )

@@ -103,7 +103,10 @@ def test_what_is_undefined_is_named(frame):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}, "use_t": True}],
+    [
+        {"cov_type": "bahadur"},
+        {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}, "use_t": True},
+    ],
     ids=["normal", "t"],
 )
 def test_a_simultaneous_band_has_its_level_under_the_joint_law(frame, options):
@@ -112,7 +115,11 @@ def test_a_simultaneous_band_has_its_level_under_the_joint_law(frame, options):
     assert_allclose(pointwise.loc[0.3], process[0.3].conf_int(0.1))
     own = pd.IndexSlice[:, "z"]
     cov = process.cov_params().xs("z", level="term").xs("z", axis=1, level="term")
-    law = stats.multivariate_t(shape=cov, df=14) if options else stats.multivariate_normal(cov=cov)
+    law = (
+        stats.multivariate_t(shape=cov, df=14)
+        if "use_t" in options
+        else stats.multivariate_normal(cov=cov)
+    )
     margin = (band.upper - band.lower).loc[own].to_numpy() / 2
     covered = (abs(law.rvs(400_000, random_state=0)) <= margin).all(axis=1)
     assert covered.mean() == pytest.approx(0.9, abs=0.003)

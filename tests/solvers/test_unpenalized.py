@@ -45,7 +45,7 @@ def test_fits_meet_the_kkt_conditions_and_their_rule(method, gamma, tau, weights
 @pytest.mark.parametrize("data", [reference.sample, _longley])
 def test_the_middle_level_at_infinite_gamma_is_ols_with_hc0(method, data):
     exog, endog = data()
-    fit = RetireModel(endog, exog, 0.5, np.inf).fit(method)
+    fit = RetireModel(endog, exog, 0.5, np.inf).fit(method, "bahadur")
     ols = sm.OLS(endog, exog).fit(cov_type="HC0")
     assert_allclose(fit.params, ols.params, 1e-7)
     assert_allclose(fit.bse, ols.bse, 1e-7)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from retire._typing import Floats
 from retire.data.partitions.graph import Partitions, add_tree, fresh_name, fused, run
-from retire.design.partitioned.source import total
+from retire.design.sums import total
 
 _PARTITIONS_PER_BUCKET, _MOST_BUCKETS = 2, 256
 

@@ -12,7 +12,7 @@ from typing import Any
 import cloudpickle
 
 from retire import checks
-from retire.design.partitioned.source import total
+from retire.design.sums import total
 from retire.parallel import progress
 
 _BRANCHING = 4  # answers that one task adds up

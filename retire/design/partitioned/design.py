@@ -16,20 +16,16 @@ from retire.design.partitioned.lazy import SHARES, VIEW, Lazy, Linear, Units, Vi
 from retire.design.partitioned.problem import PartitionedProblem
 from retire.design.partitioned.reading import Reading, measure
 from retire.design.partitioned.rule import PartitionedRule
-from retire.design.partitioned.sketch import Sketch, across, edges_around
+from retire.design.partitioned.sketch import Sketch, edges_around
 from retire.design.partitioned.source import Block, Clusters
 from retire.design.problem import row_blocks
-from retire.gamma import Clipping
 from retire.losses import Loss
 
 Job = Callable[[View], Any]
 
 _EXACT = 1e-11  # of the scores' root mean square: an error that no tolerance sees
 _SAME_GAMMA = 1e-8  # for the Hessian of a smooth loss
-_FAR = 1.01  # a ratio of gammas
 _NOTABLE = 0.9  # the least leverage that is ever asked about
-# The relative width of the bin at a raised gamma: as a root, and as one row's own residual.
-_NARROW, _SINGLE, _CROWDED = 1e-3, 1e-10, 0.15
 
 
 def _run(units: Units, jobs: Sequence[Job], block: Block) -> tuple[Any, ...] | None:
@@ -54,10 +50,13 @@ def _places(marks: Lazy, view: View) -> list[tuple[int, Indices]]:
     return view.block.places(marks.on(view))
 
 
-def _leverages(whitener: Floats, view: View) -> tuple[list[tuple[int, Indices]], list[float]]:
-    """The places of the notable least-squares leverages, and the largest."""
-    leverage = view.shares * _quadratic(whitener @ whitener.T, view)
-    return view.block.places(leverage > _NOTABLE), [leverage.max()]
+def _notable_places(whitener: Floats, view: View) -> list[tuple[int, Indices]]:
+    """Those of the high least-squares leverages."""
+    return view.block.places(view.shares * _quadratic(whitener @ whitener.T, view) > _NOTABLE)
+
+
+def _on_rows(job: Callable[..., Any], vectors: Sequence[Lazy], view: View) -> Any:
+    return job(view.z, *(each.on(view) for each in vectors))
 
 
 def _picked(places: dict[int, Indices], view: View) -> list[Floats]:
@@ -86,9 +85,10 @@ class _Equations(GramEquations):
 
 
 class PartitionedDesign(BasisDesign):
-    """`response_sketch`, `most_leverage` and the rows of high leverage come with the first pass."""
+    """`response_sketch` and the rows of high leverage come with the first pass."""
 
     _problem: PartitionedProblem
+    is_in_memory = False
 
     def __init__(self, problem: PartitionedProblem) -> None:
         survey = self._survey = problem.survey
@@ -107,7 +107,6 @@ class PartitionedDesign(BasisDesign):
         sample = Block(0, problem.endog, problem.exog, survey.sample_weights)
         self._sample = View(sample, self._units)
         self._readings: dict[Loss, Reading] = {}  # the last for each loss
-        self._ahead: list[Reading] = []  # the last pass's at another gamma
         self._loss, self._gamma = problem.loss, np.inf  # of the fit in progress
         self._rule: PartitionedRule | None = None
         self._is_misled = self._is_rough = False
@@ -122,32 +121,24 @@ class PartitionedDesign(BasisDesign):
         """One pass, which keeps a reading at these residuals. It returns what `more` jobs find."""
         self._loss, self._gamma = loss, gamma
         tie = self._rule.tie if self._rule and self._rule.tau == loss.tau else None
-        last = self._readings.get(loss)
-        wanted = gamma if last is None else last.clipping(gamma).wanted_gamma
-        # Measuring at the gamma that a second stage would start from saves it a pass.
-        is_due = self._problem.gamma == "auto" and _FAR * gamma < wanted < np.inf
-        gammas = [gamma, wanted][: 1 + is_due]
-        edges = self._edges(resid, [gamma, wanted], cuts)
-        jobs: list[Job] = [partial(measure, resid, loss, gammas, edges, tie), *more]
+        edges = self._edges(resid, gamma, cuts)
+        jobs: list[Job] = [partial(measure, resid, loss, gamma, edges, tie), *more]
         if self._high_leverage is None:
             whitener, profile = self.basis.whitener, self._problem.profile
             edges = edges_around([profile.center - self._problem.offset], profile.spread)
-            jobs += [partial(_leverages, whitener), partial(_response_sketch, edges)]
-        (by_gamma, *shared), *found = self._pass(*jobs)
-        self._readings[loss], *self._ahead = (
-            Reading(resid, loss, each, *own, *shared)
-            for each, own in zip(gammas, by_gamma, strict=True)
-        )
+            jobs += [partial(_notable_places, whitener), partial(_response_sketch, edges)]
+        measured, *found = self._pass(*jobs)
+        self._readings[loss] = Reading(resid, loss, gamma, *measured)
         if self._high_leverage is None:
-            (places, largest), self.response_sketch = found[-2:]
-            self._high_leverage, self.most_leverage = self._survey.positions(places), max(largest)
+            places, self.response_sketch = found[-2:]
+            self._high_leverage = self._survey.positions(places)
         return tuple(found[: len(more)])
 
-    def _edges(self, resid: Linear, gammas: Sequence[float], cuts: Sequence[Floats]) -> Floats:
+    def _edges(self, resid: Linear, gamma: float, cuts: Sequence[Floats]) -> Floats:
         """Narrow where the last pass, or before any the sample, expects the rules to look."""
         last = self._readings.get(self._loss)
         sketches = self._sample_sketches(resid) if last is None else last.sketches
-        knots = [sign * gamma for gamma in gammas if gamma < np.inf for sign in (-1, 1)]
+        knots = [-gamma, gamma] if gamma < np.inf else []
         if self._rule is not None and self._rule.tau == self._loss.tau:
             knots += self._rule.on(sketches, 0.5)[1].tolist()
         spread = float(np.quantile(np.abs(resid.on(self._sample)), 0.9))
@@ -196,11 +187,6 @@ class PartitionedDesign(BasisDesign):
     def scores(self, loss: Loss, gamma: float, resid: Linear) -> tuple[Floats, float]:
         """The last pass serves another gamma too, if it is far from zero or its error is none."""
         reading = self.reading(resid, loss, gamma)
-        for other in self._ahead:
-            if other.resid is reading.resid and abs(other.gamma - gamma) < abs(
-                reading.gamma - gamma
-            ):
-                reading = self._readings[loss] = other
         pull, error = reading.pull_at(gamma)
         allowed = 0 if self._is_misled else self.pull_norm(pull) / 2
         if (
@@ -210,7 +196,7 @@ class PartitionedDesign(BasisDesign):
             self._read(resid, loss, gamma)
             reading = self._readings[loss]
             pull, error = reading.pull, 0
-        self._gamma, self._is_misled, self._is_rough = gamma, False, error > 0
+        self._loss, self._gamma, self._is_misled, self._is_rough = loss, gamma, False, error > 0
         return pull, reading.score_square**0.5
 
     @staticmethod
@@ -250,20 +236,25 @@ class PartitionedDesign(BasisDesign):
     def normal_equations(self, usual_curvature: float) -> GramEquations:
         return _Equations(self, usual_curvature)
 
-    def clipping(self, loss: Loss, gamma: float, resid: Lazy) -> Clipping:
-        if not isinstance(resid, Linear):  # the zeros of an exact fit
-            return Clipping.of(loss, gamma, np.zeros(1), np.ones(1))
-        cuts: list[Floats] = []
-        while True:
-            reading = self.reading(resid, loss, gamma)
-            found = reading.clipping(gamma)
-            widths = [reading.sketch.touching(g, g)[1] for g in (gamma, found.wanted_gamma)]
-            is_rank = found.clipped_share > _CROWDED and found.wanted_gamma > gamma
-            if not max(widths) > (_SINGLE if is_rank else _NARROW) * found.wanted_gamma:
-                return found
-            ends = found.wanted_gamma + np.array([-1, 1]) * max(widths)
-            cuts += [across(*ends), -across(*ends)]
-            self._read(resid, loss, gamma, cuts=cuts)
+    def distribution(self, loss: Loss, gamma: float, resid: Linear) -> tuple[Floats, Floats]:
+        values, _, counts = self.reading(resid, loss, gamma).sketch.nodes()
+        return values[counts > 0], counts[counts > 0]
+
+    def moments(self, values: Linear) -> tuple[float, float]:
+        short = self._short_rows() @ np.r_[values.coef, values.share]
+        return short[0], float(np.linalg.norm(short[1:]))
+
+    def _short_rows(self) -> Floats:
+        """A few rows with the mean products of Z and the response. The first has their means."""
+        rows = self._survey.short_rows()
+        rows[0, -1] -= self._units.offset
+        return np.column_stack([rows[:, :-1] @ self.basis.transform, rows[:, -1]])
+
+    def sandwich_rows(self, curvature: Lazy) -> "PartitionedDesign":
+        return self
+
+    def sum_over(self, job: Callable[..., Any], *vectors: Lazy) -> Any:
+        return self._pass(partial(_on_rows, job, vectors))[0]
 
     def sample(self) -> tuple[Floats, Floats, Floats | None]:
         """With a row for each direction, which the sample may lack, at the least-squares fit."""
@@ -273,9 +264,8 @@ class PartitionedDesign(BasisDesign):
         return np.vstack([view.z, anchors]), endog, weights
 
     def project(self, values: Linear) -> Floats:
-        rows = self._survey.short_rows()
-        rows[0, -1] -= self._units.offset
-        columns = rows[:, :-1] @ self.basis.transform @ self.basis.whitener
+        rows = self._short_rows()
+        columns = rows[:, :-1] @ self.basis.whitener
         return values.share * (self.basis.whitener @ (rows[:, -1] @ columns)) + values.coef
 
     def coef(self, params: Floats) -> Floats:

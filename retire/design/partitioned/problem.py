@@ -10,7 +10,7 @@ from retire.design.partitioned.sketch import Sketch, edges_around, exact_quantil
 from retire.design.partitioned.source import Block, Source
 from retire.design.partitioned.survey import Survey
 from retire.design.problem import Problem
-from retire.gamma import ResponseProfile
+from retire.gamma import OutlierRule, ResponseProfile
 
 _LIKELY_TIE = 0.1  # of the sample: a value that may hold a quarter of all the rows
 
@@ -30,8 +30,8 @@ def _sizes(params: Floats, edges: Floats, is_weighted: bool, block: Block) -> Sk
     return Sketch.of(edges, sizes, block.weights if is_weighted else np.ones(len(sizes)))
 
 
-def _places_beyond(params: Floats, bound: float, block: Block) -> list[tuple[int, Indices]]:
-    return block.places(np.abs(block.endog - block.exog @ params) > bound)
+def _outlier_places(rule: OutlierRule, block: Block) -> list[tuple[int, Indices]]:
+    return block.places(rule.marks(block.endog, block.endog - block.exog @ rule.params))
 
 
 class PartitionedProfile(ResponseProfile):
@@ -73,11 +73,8 @@ class PartitionedProblem(Problem):
     def profile(self) -> PartitionedProfile:
         return self.whole_profile
 
-    def rows_beyond(self, params: Floats, effects: Floats | None, bound: float) -> Indices:
-        places = (
-            self.source.reduce(partial(_places_beyond, params, bound)) if bound < np.inf else []
-        )
-        return self.survey.positions(places)
+    def outliers(self, rule: OutlierRule) -> Indices:
+        return self.survey.positions(self.source.reduce(partial(_outlier_places, rule)))
 
     def beyond(
         self, params: Floats, effects: Floats | None, bound: float
@@ -87,7 +84,7 @@ class PartitionedProblem(Problem):
 
         spread = self.profile.spread
         edges = edges_around([float(np.nextafter(bound, np.inf))], spread)
-        sizes, weights, _, counts = sketch_at(edges, True).nodes()
+        sizes, weights, counts = sketch_at(edges, True).nodes()
         count, share = (
             int(counts[sizes > bound].sum()),
             weights[sizes > bound].sum() / weights.sum(),

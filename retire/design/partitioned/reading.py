@@ -1,36 +1,32 @@
 """What one pass measures at a fit: all that a Newton step, a gamma rule and a summary need."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from retire._kernel.gram import weighted_gram
-from retire._kernel.tail import assess_tail
 from retire._typing import Floats
 from retire.design.partitioned.lazy import Linear, View
 from retire.design.partitioned.sketch import Sketch
-from retire.design.partitioned.source import total
-from retire.gamma import Clipping
+from retire.design.sums import total
 from retire.losses import Loss
 
 
 def measure(
-    resid: Linear, loss: Loss, gammas: Sequence[float], edges: Floats, tie: float | None, view: View
+    resid: Linear, loss: Loss, gamma: float, edges: Floats, tie: float | None, view: View
 ) -> tuple[Any, ...]:
-    """The fields of a `Reading` from `pull` on: those of each gamma, then those that all share."""
+    """The fields of a `Reading` from `pull` on."""
     r, shares, z = resid.on(view), view.shares, view.z
     side = loss.curvature(r, np.inf)
-
-    def at(gamma: float) -> tuple[Any, ...]:
-        score, curvature = loss.score(r, gamma), loss.curvature(r, gamma)
-        pull, tilt = (shares * np.array([score, (score - r * curvature) / gamma])) @ z
-        return pull, tilt, shares @ score**2, weighted_gram(z, shares * (curvature - side))
-
+    score, curvature = loss.score(r, gamma), loss.curvature(r, gamma)
+    pull, tilt = (shares * np.array([score, (score - r * curvature) / gamma])) @ z
     groups = [slice(None)] if tie is None else [view.block.endog != tie, view.block.endog == tie]
     return (
-        tuple(map(at, gammas)),
+        pull,
+        tilt,
+        shares @ score**2,
+        weighted_gram(z, shares * (curvature - side)),
         shares @ r**2,
         weighted_gram(z, shares * (side - loss.usual_curvature)),
         tuple(Sketch.of(edges, r[rows], view.block.weights[rows]) for rows in groups),
@@ -75,11 +71,3 @@ class Reading:
     def reclipped(self, gamma: float) -> float:
         """At most this share of the rows lies between the two gammas."""
         return 0.0 if gamma == self.gamma else self.sketch.touching(*sorted([gamma, self.gamma]))[0]
-
-    def clipping(self, gamma: float) -> Clipping:
-        values, weights, squares, counts = self.sketch.nodes()
-        unit, kind = weights.sum(), self.loss.kind_at(gamma)
-        found = assess_tail(
-            kind, self.loss.tau, gamma, values, weights / unit, squares / unit**2, counts
-        )
-        return Clipping(**found)

@@ -11,7 +11,7 @@ from retire.design.interface import CostlyRule
 from retire.design.partitioned.lazy import Linear
 from retire.design.partitioned.problem import PartitionedProblem
 from retire.design.partitioned.sketch import RESOLUTION, Sketch, bins_at
-from retire.design.partitioned.source import total
+from retire.design.sums import total
 
 _MAX_NARROWINGS = 12  # each gains three digits
 

@@ -91,8 +91,8 @@ class Sketch:
         widths = np.abs(ends[1] - ends[0])[touches]
         return float(self.masses[touches].sum() / self.masses.sum()), float(widths.max(initial=0))
 
-    def nodes(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """Values that stand for the rows, with their weights, squared weights and counts.
+    def nodes(self) -> tuple[Floats, Floats, Floats]:
+        """Values that stand for the rows, with their weights and counts.
 
         A bin has three, on which a quadratic sums as on its rows. Their weights can be negative.
         """
@@ -101,21 +101,18 @@ class Sketch:
         offset = middle - self.edges[self.places]
         is_wide = half > _ONE_POINT * np.abs(offset)
         units = np.divide(1, half, out=np.zeros(len(half)), where=is_wide)
-        sums = []
-        for mass, first, second in self.table.T[3:6], self.table.T[6:]:
-            tilt = (first - offset * mass) * units
-            spread = ((second - offset * first) * units - offset * tilt) * units
-            sums.append(np.r_[(spread - tilt) / 2, mass - spread, (spread + tilt) / 2])
+        mass, first, second = self.table.T[3:]
+        tilt = (first - offset * mass) * units
+        spread = ((second - offset * first) * units - offset * tilt) * units
         mean = (self.edges[self.places] + self.table[:, 4] / self.table[:, 3]).clip(low, high)
         ends = 1.0 * is_wide
         used = np.r_[is_wide, counts > 0, is_wide, np.ones(len(self.values), dtype=bool)]
-        values, weights, squares, numbers = (
+        values, weights, numbers = (
             np.r_[low, np.where(is_wide, middle, mean), high, self.values],
-            np.r_[sums[0], self.weights],
-            np.r_[sums[1], self.weights**2],
+            np.r_[(spread - tilt) / 2, mass - spread, (spread + tilt) / 2, self.weights],
             np.r_[ends, counts - 2 * ends, ends, np.ones(len(self.values))],
         )
-        return values[used], weights[used], squares[used], numbers[used]
+        return values[used], weights[used], numbers[used]
 
 
 def exact_quantiles(

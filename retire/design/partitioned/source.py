@@ -47,14 +47,3 @@ class Source(Protocol):
         self, job: Callable[[Block], Floats], ways: Sequence[Sequence[Clusters]]
     ) -> list[tuple[Floats, int]]:
         """For each way, S' S and the rows of S, which sums the job's rows by the labels' cells."""
-
-
-def total(*parts: Any) -> Any:
-    """Tuples add up entry by entry, and anything else by its own +. None counts for nothing."""
-    present = [part for part in parts if part is not None]
-    if not present:
-        return None
-    if isinstance(present[0], tuple):
-        return tuple(total(*entries) for entries in zip(*present, strict=True))
-    with np.errstate(over="ignore"):
-        return sum(present[1:], present[0])

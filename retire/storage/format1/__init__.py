@@ -17,8 +17,7 @@ from retire.inference.sandwich import CovarianceSpec
 from retire.losses import Loss
 from retire.penalties import Penalty
 from retire.solvers.path import PenalizedSolution
-from retire.solvers.solution import Solution, Stopping
-from retire.solvers.unpenalized import Fit
+from retire.solvers.solution import Fit, Solution, Stopping
 from retire.storage.format1 import formulas
 from retire.storage.format2 import State, check_version
 

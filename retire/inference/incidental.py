@@ -1,0 +1,48 @@
+"""Looks in a panel's own data for the incidental-parameter bias of its slopes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from retire._typing import Floats
+from retire.design.absorbed import AbsorbedDesign
+from retire.design.problem import Problem
+from retire.inference import half_panel
+from retire.solvers.solution import Fit
+from retire.solvers.unpenalized import STRICT
+
+_CLEAR_DIFFERENCE = 2.0  # standard errors between a slope and the mean's
+_HARMFUL = 0.5  # standard errors of bias, at which a 95% interval covers 92%
+_LARGEST_PULL = 10  # the bias is at most that difference times this, over the rows per level
+
+
+@dataclass(frozen=True)
+class Bias:
+    """The slope that is biased most, and its `corrected` value if the panel can be halved."""
+
+    term: int
+    corrected: float | None
+
+
+def is_too_short_to_tell(problem: Problem) -> bool:
+    """With two or three rows to a level, the slopes stay near the mean's whatever the truth."""
+    assert problem.levels is not None
+    return problem.n < (half_panel.FEWEST_ROWS - 0.5) * max(problem.levels.sizes)
+
+
+def find_bias(problem: Problem, design: AbsorbedDesign, fit: Fit, errors: Floats) -> Bias | None:
+    """The bias pulls a slope toward the mean's. So only one that differs from that is corrected."""
+    gamma, params = fit.solution.gamma, fit.solution.params
+    pull = design.correlate(design.shares * fit.resid.clip(-gamma, gamma))[: design.p]
+    outward = -design.basis.transform @ pull / errors
+    reach = _LARGEST_PULL * max(design.levels.sizes) / design.n
+    is_suspect = np.abs(outward) > max(_CLEAR_DIFFERENCE, _HARMFUL / reach)
+    if not is_suspect.any():
+        return None
+    try:
+        corrected = half_panel.correct(problem, design, [fit], None, STRICT, None)[0][0].params
+    except (half_panel.TooShort, half_panel.Undetermined):
+        return Bias(int(np.argmax(np.abs(outward))), None)
+    moves = is_suspect * np.sign(outward) * (corrected - params) / errors
+    term = int(np.argmax(moves))
+    return Bias(term, float(corrected[term])) if moves[term] > _HARMFUL else None

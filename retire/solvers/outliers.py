@@ -1,0 +1,68 @@
+"""Tells a fit's outliers from the genuine tail of its response."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from retire._kernel.tail import GAP_RATIO, MAX_OUTLIER_SHARE, first_ordinary, largest_sizes
+from retire._typing import Floats
+from retire.design.interface import Design, Vector
+from retire.gamma import OutlierRule, Reach
+from retire.solvers.solution import Fit
+
+_MOST = 2 / 3  # of the rows. Normal noise has so many there only beyond tau = 0.995
+
+
+@dataclass(frozen=True)
+class Tail:
+    """What the largest residuals tell. `resid` are those of the fit by which rows are judged.
+
+    Without a `rule` there are no outliers. Another row's residual counts up to `cut` times its
+    `reach`. `extent` is the size of the largest residual.
+    """
+
+    resid: Vector
+    reach: Reach
+    rule: OutlierRule | None
+    cut: float
+    extent: float
+
+    def without_rows(self) -> "Tail":
+        return replace(self, resid=None)
+
+
+def _has_left_the_rows(design: Design, fit: Fit, values: Floats, counts: Floats | None) -> bool:
+    """Whether most residuals huddle around their mean, far from zero."""
+    mean = design.moments(fit.resid)[0]
+    is_near = (values > mean - abs(mean) / 2) & (values < mean + abs(mean) / 2)
+    return (np.count_nonzero(is_near) if counts is None else counts @ is_near) > _MOST * design.n
+
+
+def find_tail(design: Design, fit: Fit, offset: float, central: Callable[[], Fit]) -> Tail | None:
+    """None if gamma plays no part in the fit. `central` gives the same model's fit at tau = 0.5."""
+    judge, gamma = fit, fit.solution.gamma
+    if fit.solution.exact or gamma == float("inf"):
+        return None
+    values, counts = design.distribution(fit.loss, gamma, fit.resid)
+    sizes = largest_sizes(values, counts, 0.0, gamma)
+    if len(sizes) == 1 and fit.loss.name == "huber":
+        return None
+    extent = max(sizes[0, 0], gamma)
+    if fit.loss.tau != 0.5 and fit.solution.converged:
+        # A gross value can pull its group, or the whole fit, to itself. Then the good rows look
+        # far, so any sign of trouble is only a reason to ask the fit that resists best.
+        has_gap = first_ordinary(sizes, design.n / 2)
+        is_suspect = has_gap or _has_left_the_rows(design, fit, values, counts)
+        if is_suspect and central().solution.converged:
+            judge = central()
+            values, counts = design.distribution(judge.loss, judge.solution.gamma, judge.resid)
+            sizes = largest_sizes(values, counts, 0.0, min(gamma, judge.solution.gamma))
+    center, spread = design.moments(design.response - judge.resid)
+    reach, rule = Reach(center + offset, spread), None
+    if first := first_ordinary(sizes, MAX_OUTLIER_SHARE * design.n):
+        bound = max(GAP_RATIO * sizes[first, 0], min(gamma, judge.solution.gamma))
+        rule = OutlierRule(judge.solution.params, judge.solution.effects, bound, reach)
+    # One row alone cannot show that a tail is genuine, so the largest never sets the cut.
+    cut = sizes[min(max(first, 1), len(sizes) - 1), 0]
+    return Tail(judge.resid, reach, rule, max(cut, gamma), extent)
