@@ -10,7 +10,7 @@ from retire import RetireModel
 BATCH = 20  # draws per task
 GAMMAS = {"auto": "auto", "resistant": "resistant", "inf": np.inf}
 SKEWED = [*REAL, "lognormal"]
-OUTLIERS = {"one of 1e9": (1, 1e9), "ten of 999999": (10, 999_999)}
+OUTLIERS = {"none": (0, 0), "one of 1e9": (1, 1e9), "ten of 999999": (10, 999_999)}
 CLUSTER_SIZES = {
     "5 to 50 rows": np.arange(5, 55, 5),
     "one of 150 rows, nine of 5 to 45": np.r_[150, np.arange(5, 50, 5)],

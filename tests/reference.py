@@ -165,7 +165,7 @@ class Judgement:
         count = _above_gap(sizes, n / 4)
         bound = max(2 * sizes[count], least) if count else np.inf
         self.is_outlier = abs(judge.resid) > bound * self.reach
-        self.cut = max(sizes[min(max(count, 1), len(sizes) - 1)], first.gamma)
+        self.cut = max(sizes[min(count + 1, len(sizes) - 1)], first.gamma)
 
 
 class TermTail:
@@ -205,7 +205,7 @@ class TermTail:
         is_firm[-1] |= self.n_clipped(gamma) >= 20
         is_firm |= abs(self._losses(gamma, gamma).sum(axis=0)) > 0.25
         wanted = [gamma]
-        if (is_firm & (biases > max(1, 1.5 * self.drag(gamma)))).any():
+        if (is_firm & (biases > 1 + 1.5 * self.drag(gamma))).any():
             goals = ((g, max(0.25, 1.5 * self.drag(g))) for g in ladder)
             wanted.append(next(g for g, goal in goals if self.biases(g).max() <= goal))
         if self.n_clipped(gamma) > max(n / 5, 5):

@@ -41,7 +41,7 @@ def _major_rows(
     shares: Floats,
     resid: Floats,
 ) -> Floats:
-    """What leverage adds to each variance, and the fourth powers, in the rows that may matter.
+    """The plain and leave-one-out variances, and fourth powers, of the rows that may matter.
 
     `grams` are the Hessian and the meat. Without them every row matters.
     """
@@ -55,13 +55,13 @@ def _major_rows(
         leverage *= weights
         at = ((leverage > minor_leverage) | (influence > _MINOR_SHARE)).nonzero()[0]
         z, score, weights = z[at], score[at], weights[at]
-    sums = np.zeros((2, len(loadings)))
+    sums = np.zeros((3, len(loadings)))
     for block in row_blocks(*z.shape):
         rows = z[block]
         room = 1 - weights[block] * np.einsum("ij,ij->i", rows @ bread, matrices.dense(rows))
         plain, left_out = score[block] ** 2, jackknife.over_room(score[block], room) ** 2
         squares = (rows @ loadings) ** 2
-        sums += (left_out - plain) @ squares, left_out**2 @ squares**2
+        sums += plain @ squares, left_out @ squares, left_out**2 @ squares**2
     return sums
 
 
@@ -81,10 +81,11 @@ def suspects(design: Design, fit: Fit, bahadur_errors: Floats) -> Mask:
         grams, share = [known.hessian, known.meat + ridge], _MINOR_SHARE
         leverage = max(1 - max(plain.max(), 1) ** 0.5 / _SAFE_RATIO, _LEAST_LEVERAGE)
     job = partial(_major_rows, fit.loss, fit.solution.gamma, grams, leverage, bread, loadings)
-    added, fourths = design.sum_over(job, design.shares, fit.resid)
+    major, left_out, fourths = design.sum_over(job, design.shares, fit.resid)
     # An interval widens with its variance even as that spreads over more rows, so take the most.
-    most = np.maximum(plain + added, _RIDGE) / (1 - leverage) ** 2
-    fourths = (fourths + share * plain**2 / (1 - leverage) ** 4) / most**2
+    minor, growth = (plain - major).clip(0), (1 - leverage) ** -2
+    most = np.maximum(left_out + growth * minor, _RIDGE)
+    fourths = (fourths + share * plain * minor * growth**2) / most**2
     return is_too_narrow(
         1.0, most, jackknife.degrees_of_freedom(fourths, design.n, design.df_resid)
     )

@@ -169,7 +169,7 @@ class _Shifts:
         is_firm = (is_firm | (by_size > _NEGLIGIBLE_BIAS)) & (biases[0] > HARMLESS_BIAS)
         # Outliers on both sides cancel in a sum, but still shake the estimate.
         drags = (np.maximum(np.abs(pulls[0]), np.sqrt(pulls[1])) / errors).max(axis=1)
-        if (is_firm & (biases[0] > _CLEAR_GAIN * drags[0])).any():
+        if (is_firm & (biases[0] > HARMLESS_BIAS + _CLEAR_GAIN * drags[0])).any():
             goals = np.maximum(_NEGLIGIBLE_BIAS, _CLEAR_GAIN * drags)
             self.rung = _first(biases.max(axis=1) <= goals)
         if self._is_crowded:

@@ -63,6 +63,6 @@ def find_tail(design: Design, fit: Fit, offset: float, central: Callable[[], Fit
     if first := first_ordinary(sizes, MAX_OUTLIER_SHARE * design.n):
         bound = max(GAP_RATIO * sizes[first, 0], min(gamma, judge.solution.gamma))
         rule = OutlierRule(judge.solution.params, judge.solution.effects, bound, reach)
-    # One row alone cannot show that a tail is genuine, so the largest never sets the cut.
-    cut = sizes[min(max(first, 1), len(sizes) - 1), 0]
+    # One row alone cannot show that a tail is genuine, so the next one sets the cut.
+    cut = sizes[min(first + 1, len(sizes) - 1), 0]
     return Tail(judge.resid, reach, rule, max(cut, gamma), extent)
