@@ -3,11 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install -q --disable-pip-version-check --no-compile
-KERNEL = $(wildcard retire/*.pyx retire/*.pxd retire/_kernel/*.pyx retire/_kernel/*.pxd retire/_kernel/*.h)
+KERNEL = $(shell find retire -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 CHECKED = $(abspath build/checked/site)
 STUDIES = replication coverage timing survey
 
-.PHONY: demo test lint docs bench simd test-oldest test-bounds test-valgrind checked $(STUDIES)
+.PHONY: demo test lint docs manual bench simd test-oldest test-bounds test-valgrind checked $(STUDIES)
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.built
@@ -23,6 +23,9 @@ lint: $(VENV)/.has-lint
 
 docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
+
+manual: $(VENV)/.has-test
+	$(BIN)/python docs/refresh.py $(ARGS)
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed
@@ -59,9 +62,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.built: pyproject.toml setup.py $(KERNEL) | $(BIN)/python
+	@echo "Compiling retire's kernel. This takes a minute or two."
 	$(INSTALL) -e .
 	touch $@
 
-$(VENV)/.has-%: pyproject.toml setup.py $(KERNEL) | $(BIN)/python
-	$(INSTALL) -e ".[$*]"
-	touch $@ $(VENV)/.built
+# By name, pip finds retire installed and adds only the extra's packages.
+$(VENV)/.has-%: $(VENV)/.built
+	$(INSTALL) "retire[$*]"
+	touch $@

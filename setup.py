@@ -37,8 +37,8 @@ extensions = [
     Extension(
         ".".join(source.with_suffix("").parts),
         [source.as_posix()],
-        include_dirs=["retire/_kernel"],
-        depends=["retire/_kernel/simd.h", "retire/_kernel/team.h"],
+        include_dirs=["retire/_kernel/linalg"],
+        depends=["retire/_kernel/linalg/simd.h", "retire/_kernel/linalg/team.h"],
     )
     for source in sorted(Path("retire").rglob("*.pyx"))
 ]

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-HEADER = Path(__file__).parents[1] / "retire" / "_kernel" / "simd.h"
+HEADER = Path(__file__).parents[1] / "retire" / "_kernel" / "linalg" / "simd.h"
 FLAGS = re.findall(r'"(-[Of][^"]+)"', (HEADER.parents[2] / "setup.py").read_text())
 ARITHMETIC = "add|sub|mul|min|max|and|cmp|sqrt"
 # target: (compiler, the clone's suffix, an instruction on packed doubles)

@@ -9,3 +9,4 @@ myst_heading_anchors = 3
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+html_static_path = html_css_files = ["style.css"]

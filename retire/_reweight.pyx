@@ -12,26 +12,25 @@ from retire._solver cimport Solver, Verdict
 
 import numpy as np
 
-# The order is that of retire.penalties.PENALTIES.
-cdef enum:
-    SCAD
-    L1
-    MCP
-    CAPPED_L1
-
 cdef enum:
     MAX_ALPHAS = 25  # in one call
 
 
-cdef inline double slope(int kind, double a, double level, double size) noexcept nogil:
-    """The penalty's derivative p'(size), where p'(0) = level."""
-    if kind == SCAD:
-        return level if size <= level else max(a * level - size, 0.0) / (a - 1)
-    if kind == MCP:
-        return max(level - size / a, 0.0)
-    if kind == CAPPED_L1:
-        return level if size < a * level else 0
-    return level
+cdef inline double slope(
+    const double* knots, Py_ssize_t n_knots, double strength, double size
+) noexcept nogil:
+    """The penalty's derivative p'(size). `knots` are pairs (size, p'), in units of `strength`."""
+    cdef const double* low = knots
+    cdef Py_ssize_t k
+    cdef double share
+    if size < low[0] * strength:
+        return low[1] * strength
+    for k in range(1, n_knots):
+        if size < low[2] * strength:
+            share = (size - low[0] * strength) / (low[2] - low[0])
+            return low[1] * strength + (low[3] - low[1]) * share
+        low += 2
+    return low[1] * strength
 
 
 cdef inline Py_ssize_t group_of(Solver solver, Py_ssize_t j) noexcept nogil:
@@ -48,6 +47,8 @@ cdef class Reweighter:
     first_step : Solver
     new_solver : callable
         Makes the solver of a later step.
+    knots : (k, 2) array
+        The corners of the penalty's derivative, which is linear between them and flat beyond.
     l1_weights, l2_weights, unit, barred : (p,) arrays
         The penalty per unit of alpha acts on coef * unit. `barred` is inf for columns left out.
     offset : float
@@ -67,8 +68,8 @@ cdef class Reweighter:
 
     cdef list solvers
     cdef size_t[::1] addresses  # of the solvers, since a list needs the GIL
-    cdef int kind
-    cdef double concavity, offset, first_gamma, gamma_tol
+    cdef const double[:, ::1] knots
+    cdef double offset, first_gamma, gamma_tol
     cdef bint has_second_stage, in_doubt
     cdef Py_ssize_t n_steps, warm_steps, p, maxiter
     cdef const double[::1] l1_weights, l2_weights, unit, barred
@@ -76,13 +77,13 @@ cdef class Reweighter:
     cdef readonly Py_ssize_t n_nonzero
 
     def __init__(
-        self, Solver first_step, new_solver, int kind, double concavity, Py_ssize_t n_steps,
+        self, Solver first_step, new_solver, knots, Py_ssize_t n_steps,
         l1_weights, l2_weights, unit, barred, double offset, double first_gamma,
         double gamma_tol, Py_ssize_t maxiter, bint has_second_stage,
     ):
         self.solvers = [first_step] + [new_solver() for _ in range(n_steps - 1)]
         self.addresses = np.array([<size_t><void*>each for each in self.solvers], dtype=np.uintp)
-        self.kind, self.concavity, self.n_steps, self.warm_steps = kind, concavity, n_steps, 1
+        self.knots, self.n_steps, self.warm_steps = knots, n_steps, 1
         self.l1_weights, self.l2_weights = l1_weights, l2_weights
         self.unit, self.barred = unit, barred
         self.offset, self.first_gamma, self.p = offset, first_gamma, first_step.point.p
@@ -174,7 +175,7 @@ cdef class Reweighter:
         for j in range(self.p):
             size = 0 if is_first else self.sizes[group_of(previous, j)]
             self.l1[j] = self.barred[j] + self.unit[j] * slope(
-                self.kind, self.concavity, alpha * self.l1_weights[j], size
+                &self.knots[0, 0], self.knots.shape[0], alpha * self.l1_weights[j], size
             )
         return is_first or memcmp(&self.l1[0], &previous.point.l1[0], self.p * sizeof(double)) != 0
 

@@ -1,13 +1,13 @@
 cimport cython
 
-from retire._kernel.conjugate cimport ConjugateStep
-from retire._kernel.iterate cimport Iterate
-from retire._kernel.newton cimport ActiveSetNewton
-from retire._kernel.policy cimport GammaPolicy
-from retire._kernel.regions cimport RegionSums
-from retire._kernel.rule cimport GammaRule
-from retire._kernel.screening cimport Screen
-from retire._kernel.tail cimport Clipping
+from retire._kernel.steps.conjugate cimport ConjugateStep
+from retire._kernel.steps.iterate cimport Iterate
+from retire._kernel.steps.newton cimport ActiveSetNewton
+from retire._kernel.gamma.policy cimport GammaPolicy
+from retire._kernel.steps.regions cimport RegionSums
+from retire._kernel.gamma.rule cimport GammaRule
+from retire._kernel.steps.screening cimport Screen
+from retire._kernel.gamma.tail cimport Clipping
 
 cdef struct Verdict:
     double gamma

@@ -1,7 +1,7 @@
 from typing import Any
 
-from retire._kernel.columns import Columns
-from retire._kernel.rule import GammaRule
+from retire._kernel.columns.base import Columns
+from retire._kernel.gamma.rule import GammaRule
 from retire._typing import Floats, Indices
 
 class Solver:

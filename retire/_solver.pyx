@@ -10,18 +10,18 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport sqrt
 from libc.string cimport memcpy
 
-from retire._kernel cimport simd
-from retire._kernel.columns cimport Columns
-from retire._kernel.conjugate cimport ConjugateStep
-from retire._kernel.iterate cimport Iterate
+from retire._kernel.linalg cimport simd
+from retire._kernel.columns.base cimport Columns
+from retire._kernel.steps.conjugate cimport ConjugateStep
+from retire._kernel.steps.iterate cimport Iterate
 from retire._kernel.loss cimport HUBER
-from retire._kernel.newton cimport ActiveSetNewton
-from retire._kernel.policy cimport GammaPolicy
-from retire._kernel.regions cimport RegionSums
-from retire._kernel.rule cimport GammaRule
-from retire._kernel.screening cimport Screen
-from retire._kernel.sweep cimport sweep
-from retire._kernel.tail cimport assess
+from retire._kernel.steps.newton cimport ActiveSetNewton
+from retire._kernel.gamma.policy cimport GammaPolicy
+from retire._kernel.steps.regions cimport RegionSums
+from retire._kernel.gamma.rule cimport GammaRule
+from retire._kernel.steps.screening cimport Screen
+from retire._kernel.steps.sweep cimport sweep
+from retire._kernel.gamma.tail cimport assess
 
 import numpy as np
 

@@ -9,8 +9,10 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Codes = NDArray[np.int32]
+Split = tuple[Indices | None, Indices]  # (train, test), with None for all but the test rows
 
-# Options. The modules that check them read their values from here.
+# Options. The modules that check them read their values from here, and a name in `PenaltyName` or
+# `CovType` registers the file that is called after it.
 LossName = Literal["huber", "pseudo_huber", "log_cosh", "smooth_huber3", "smooth_huber4"]
 GammaRuleName = Literal["auto", "resistant", "mad"]
 PenaltyName = Literal["scad", "l1", "mcp", "capped_l1"]

@@ -1,80 +1,61 @@
-"""RetireModel: checks arguments, calls a solver, and wraps the answer."""
+"""RetireModel: checks the options, asks the estimation layer, and wraps its answer."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, ClassVar, NoReturn, cast, get_args
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
-from statsmodels.base.data import ModelData
-from statsmodels.base.model import Model
 
-from retire import checks, limits, options, selection
+from retire import checks
 from retire._typing import (
     BiasCorrection,
     Collinear,
     CovType,
     Criterion,
-    Floats,
     GammaRuleName,
     LossName,
     Method,
     Missing,
     SelectionRule,
 )
-from retire.data import arrays
-from retire.data.dataset import Dataset
-from retire.data.formula import build, inputs
-from retire.data.frames import numeric_matrix
-from retire.data.partitions import build as partitioned
-from retire.data.partitions.graph import is_dask
-from retire.data.statsmodels_data import model_data, read_only
+from retire.data.formula import inputs
 from retire.data.types import Factors, Frame, PerColumn, PerRow, Seed
 from retire.design.problem import Problem
-from retire.gamma import check_gamma
-from retire.keywords import FitOptions, PenaltyOptions, Unpack
-from retire.losses import LOSSES, Loss
-from retire.parallel import own_threads, progress, with_own_threads
-from retire.penalties import Penalty
-from retire.results import diagnostics
+from retire.estimation import penalized, unpenalized
+from retire.estimation.record import Estimate
+from retire.options import model as model_options
+from retire.options.declared import (
+    FitOptions,
+    FoldOptions,
+    ModelOptions,
+    PenaltyOptions,
+    Unpack,
+    among,
+    documented,
+)
+from retire.options.fit import FitSettings, settings
+from retire.options.fit import taus as checked_taus
+from retire.options.folds import folds
+from retire.options.penalty import at_alpha, grid
+from retire.options.penalty import penalized as with_penalty
+from retire.parallel import own_threads, with_own_threads
 from retire.results.cv import CrossValidation
-from retire.results.fit import NO_LIKELIHOOD, RetireResults, wrap
-from retire.results.fitting import Fitted, fit_levels
+from retire.results.fit import RetireResults, wrap
 from retire.results.path import RegularizationPath
 from retire.results.process import ExpectileProcess
 from retire.results.regularized import RefitResults, RegularizedResults
-from retire.solvers import unpenalized
 from retire.solvers.grid import DEFAULT_N_ALPHAS
-from retire.solvers.path import PathSolver, PenalizedSolution, fit_at
-from retire.storage.files import Restorable
-
-_JOINT_COPIES = 4  # matrices of its size that the sandwich holds at once
-
-
-def _settings(
-    tau: Any, gamma: Any, loss: Any, missing: Any, collinear: Any
-) -> tuple[Loss, float | str]:
-    checks.choice("collinear", collinear, get_args(Collinear))
-    checks.choice("missing", missing, get_args(Missing))
-    return Loss(checks.choice("loss", loss, LOSSES), checks.number("tau", tau, 0, 1)), check_gamma(
-        gamma
-    )
+from retire.solvers.path import PenalizedSolution
+from retire.solvers.unpenalized import DEFAULT_TOL
+from retire.specification import Specification
 
 
-def _finished(dataset: Dataset, loss: Loss, hasconst: Any, collinear: str) -> Dataset:
-    if hasconst is not None:
-        dataset = replace(dataset, hasconst=checks.flag("hasconst", hasconst))
-    return dataset.without_collinear(loss) if collinear == "drop" else dataset
-
-
-class RetireModel(Restorable, Model, tag="model"):
+@documented
+class RetireModel(Specification, tag="model"):
     """Robust expectile regression.
 
-    A fit minimises the mean of ``L(y - x'b)``, where
-    ``L(u) = |tau - 1(u < 0)| * gamma**2 * l(u / gamma)`` and ``l`` is a Huber-type loss.
+    It estimates how regressors move an expectile of the response: its mean at ``tau=0.5``, and
+    one of its tails at other values. Very large residuals are clipped, so that a few gross values
+    cannot decide the fit. For a model from a formula, use :meth:`from_formula` or ``smf.retire``.
 
     Parameters
     ----------
@@ -82,39 +63,39 @@ class RetireModel(Restorable, Model, tag="model"):
         The response.
     exog : array_like, scipy sparse matrix or Dask array of shape (n, p)
         The regressors. No constant is added.
-    tau : float, default 0.5
-        The expectile level, in (0, 1). At 0.5 this is Huber regression.
-    gamma : {"auto", "resistant", "mad"} or float, default "auto"
-        Where the loss turns linear, in the response's units, or a rule that sets it from the data.
-        "mad" is the paper's rule. "resistant" raises that until about 1% of the rows are clipped.
-        "auto" raises it further if clipping a genuine tail still biases the fit. ``np.inf`` gives
-        plain expectile regression.
-    loss : {"huber", "pseudo_huber", "log_cosh", "smooth_huber3", "smooth_huber4"}
-        The function ``l``.
+    {ModelOptions: tau gamma loss}
     weights : array_like of shape (n,), optional
         Sampling weights. Only their ratios matter, and a zero drops its row.
     missing : {"none", "drop", "raise"}, default "none"
         "drop" drops rows with missing values. Otherwise they are an error.
-    hasconst : bool, optional
-        Whether the columns include a constant. By default it is detected.
+    {ModelOptions: hasconst}
     absorb : array_like or frame, optional
         Labels whose fixed effects are absorbed: one factor, or several as the columns of a table, a
         list or a dict. ``exog`` then has no constant. Rows alone in a level are dropped.
-    collinear : {"raise", "drop"}, default "raise"
-        "drop" leaves out each column that earlier ones span, and the summary names it. Otherwise
-        such columns are an error in :meth:`fit`, and penalised fits take them as they are.
+    {ModelOptions: collinear}
     formula : str, optional
         Only recorded. statsmodels passes it when it rebuilds a model from its arrays.
+
+    Notes
+    -----
+    A fit minimises the mean of ``L(y - x'b)``, where
+    ``L(u) = |tau - 1(u < 0)| * gamma**2 * l(u / gamma)`` and ``l`` is the function that ``loss``
+    names.
 
     References
     ----------
     Man, R., Tan, K. M., Wang, Z. and Zhou, W.-X. "Retire: Robust Expectile Regression in High
     Dimensions".
-    """
 
-    _saved: ClassVar = {"dataset": "_dataset", "loss": "_loss", "gamma": "_gamma"}
-    _derived: ClassVar = ("data",)
-    _data_attr: ClassVar[list[str]] = []  # statsmodels' list of what its remove_data deletes
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import retire
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> model = retire.RetireModel(engel.foodexp, sm.add_constant(engel.income), tau=0.9)
+    >>> model.fit().params.round(2).to_dict()
+    {'const': 109.02, 'income': 0.6}
+    """
 
     @with_own_threads
     def __init__(
@@ -132,17 +113,15 @@ class RetireModel(Restorable, Model, tag="model"):
         collinear: Collinear = "raise",
         formula: str | None = None,
     ) -> None:
-        self._loss, self._gamma = _settings(tau, gamma, loss, missing, collinear)
-        if is_dask(exog) or is_dask(endog):
-            partitioned.refuse(absorb=absorb)
-            dataset = partitioned.from_arrays(endog, exog, weights, missing)
-        else:
-            dataset = arrays.from_arrays(endog, exog, weights, missing, absorb)
-        self._dataset = _finished(dataset, self._loss, hasconst, collinear)
+        given = among(locals(), ModelOptions)
+        self._loss, self._gamma = model_options.loss_and_gamma(given)
+        dataset = model_options.from_arrays(endog, exog, weights, missing, absorb)
+        self._dataset = model_options.finished(dataset, self._loss, given)
         if formula is not None:
             self.data.formula = formula
 
     @classmethod
+    @documented
     def from_formula(
         cls,
         formula: str,
@@ -160,7 +139,7 @@ class RetireModel(Restorable, Model, tag="model"):
         collinear: Collinear = "raise",
         sparse: bool = False,
     ) -> "RetireModel":
-        """Make a model from a formula. This is also ``smf.retire``.
+        """Make a model from a formula and a data frame. This is also ``smf.retire``.
 
         Parameters
         ----------
@@ -173,161 +152,40 @@ class RetireModel(Restorable, Model, tag="model"):
             The rows to use, as for ``data.loc[subset]``.
         drop_cols : list of str, optional
             Columns of the design matrix to leave out.
-        tau, gamma, loss, hasconst, collinear
-            As for :class:`RetireModel`.
+        {ModelOptions: tau gamma loss}
         weights : str or array_like, optional
-            A column name, a Series (aligned by index) or an array.
+            Sampling weights: a column's name, a Series (aligned by index) or an array.
         missing : {"drop", "raise"}, default "drop"
             What to do with rows that have missing values.
+        {ModelOptions: hasconst}
         eval_env : int or mapping, optional
             Where to find names that are not columns. By default, in the caller.
+        {ModelOptions: collinear}
         sparse : bool, default False
             Build a sparse design, as suits factors with many levels.
 
         Returns
         -------
         RetireModel
+            The model, ready to fit.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels.formula.api as smf
+        >>> import retire
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> smf.retire("foodexp ~ np.log(income)", engel, tau=0.9).exog_names
+        ['Intercept', 'np.log(income)']
         """
-        checked_loss, rule = _settings(tau, gamma, loss, missing, collinear)
-        scope = inputs.caller_namespace(eval_env)
-        choices = subset, drop_cols, weights, missing, scope, checks.flag("sparse", sparse)
+        given = among(locals(), ModelOptions)
+        checked_loss, rule = model_options.loss_and_gamma(given)
+        choices = subset, drop_cols, weights, missing, inputs.caller_namespace(eval_env), sparse
         with own_threads():
-            if is_dask(data):
-                partitioned.refuse(subset=subset, sparse=sparse)
-                dataset = partitioned.from_formula(
-                    formula, data, drop_cols, weights, missing, scope
-                )
-            else:
-                dataset = build.from_formula(formula, data, *choices)
-            dataset = _finished(dataset, checked_loss, hasconst, collinear)
-        return cls._of(dataset, checked_loss, rule)
+            dataset = model_options.from_formula(formula, data, *choices)
+            return cls._of(model_options.finished(dataset, checked_loss, given), checked_loss, rule)
 
-    @classmethod
-    def _of(cls, dataset: Dataset, loss: Loss, gamma: float | str) -> "RetireModel":
-        return cls._from_state({"dataset": dataset, "loss": loss, "gamma": gamma, "subclass": cls})
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("endog", "exog", "weights", "tau", "gamma", "loss", "formula", "absorb"):
-            raise AttributeError(
-                f"A model's {name} cannot be assigned, since its fits share it. Make a new model."
-            )
-        super().__setattr__(name, value)
-
-    @property
-    def dataset(self) -> Dataset:
-        """The checked arrays, their names, and how new data becomes such columns."""
-        return self._dataset
-
-    @cached_property
-    def data(self) -> ModelData:
-        """The same in statsmodels' form."""
-        return model_data(self._dataset)
-
-    @property
-    def endog(self) -> Floats | None:
-        """The response, read-only. None once the data is removed, and for Dask data."""
-        return read_only(self._dataset.endog) if self._dataset.has_rows else None
-
-    @property
-    def exog(self) -> Floats | csr_array | None:
-        """The design matrix, read-only. None once the data is removed, and for Dask data."""
-        return read_only(self._dataset.exog) if self._dataset.has_rows else None
-
-    @property
-    def weights(self) -> Floats | None:
-        """The sampling weights of the model's rows."""
-        return None if self._dataset.weights is None else read_only(self._dataset.weights)
-
-    @property
-    def absorb(self) -> pd.DataFrame | None:
-        """The labels of the model's rows, with a column for each absorbed factor."""
-        data = self._dataset
-        return data.absorbed.frame(data.labels) if data.absorbed and data.has_rows else None
-
-    @property
-    def formula(self) -> str:
-        """The formula as given. A model made from arrays has no such attribute."""
-        if self._dataset.encoder.formula_encoder is None:
-            raise AttributeError("This model was made from arrays, so it has no formula.")
-        return self._dataset.encoder.formula_encoder.formula
-
-    @property
-    def tau(self) -> float:
-        """The expectile level."""
-        return self._loss.tau
-
-    @property
-    def gamma(self) -> float | GammaRuleName:
-        """The number or rule as given. A fit's ``gamma`` is the number that it used."""
-        return cast(float | GammaRuleName, self._gamma)
-
-    @property
-    def loss(self) -> LossName:
-        """The name of the loss."""
-        return cast(LossName, self._loss.name)
-
-    @property
-    def hasconst(self) -> bool | None:
-        """The argument as given."""
-        return self._dataset.hasconst
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows with a positive weight."""
-        return self._dataset.nobs
-
-    @property
-    def k_constant(self) -> int:
-        """1 if a column is constant, or dummies or absorbed effects combine to one."""
-        return self._dataset.k_constant
-
-    @k_constant.setter
-    def k_constant(self, value: int) -> None:
-        self._dataset = replace(self._dataset, known_constant=(self._dataset.constant, value))
-
-    @property
-    def df_model(self) -> int:
-        """The number of columns and absorbed levels, without the constant."""
-        return self._dataset.n_coefficients - self.k_constant
-
-    @property
-    def df_resid(self) -> int:
-        """The rows minus the columns and absorbed levels."""
-        return self.nobs - self._dataset.n_coefficients
-
-    @property
-    def collinear_columns(self) -> list[Hashable]:
-        """The columns that ``collinear="drop"`` dropped."""
-        return list(self._dataset.collinear)
-
-    @property
-    def _init_keys(self) -> list[str]:
-        """What statsmodels passes to rebuild a model."""
-        optional = ["formula"] * hasattr(self, "formula") + ["absorb"] * bool(self.dataset.absorbed)
-        return ["tau", "gamma", "loss", "weights", "hasconst", *optional]
-
-    def problem(self) -> Problem:
-        """The sample and the loss, as the solvers take them."""
-        return self._dataset.problem(self._loss, self._gamma)
-
-    def without_data(self) -> "RetireModel":
-        """A sibling with no rows, which still predicts."""
-        return self._of(self._dataset.without_data(), self._loss, self._gamma)
-
-    def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Floats:
-        """Return ``exog @ params`` for a design matrix, by default the model's own.
-
-        That leaves out any absorbed effects, which a result's ``predict`` adds.
-        """
-        matrix = (
-            self._dataset.matrix(None, False)[0] if exog is None else numeric_matrix(exog, "exog")
-        )
-        return matrix @ np.asarray(params, dtype=float)
-
-    def get_distribution(self, *args: object, **kwargs: object) -> NoReturn:
-        """Not available. In ``Mediation`` this can model the outcome, but not the mediator."""
-        raise NotImplementedError(NO_LIKELIHOOD)
-
+    @documented
     def fit(
         self,
         method: Method = "newton",
@@ -335,48 +193,22 @@ class RetireModel(Restorable, Model, tag="model"):
         cov_kwds: Mapping[str, Any] | None = None,
         start_params: ArrayLike | None = None,
         maxiter: int | None = None,
-        tol: float = unpenalized.DEFAULT_TOL,
+        tol: float = DEFAULT_TOL,
         use_t: bool | None = None,
         *,
         bias_correction: BiasCorrection | None = None,
         time: PerRow | None = None,
     ) -> RetireResults:
-        """Fit without a penalty.
+        """Fit the model without a penalty, and find its standard errors.
 
         Parameters
         ----------
-        method : {"newton", "bfgs", "sncd"}, default "newton"
-            Semismooth Newton, SciPy's BFGS, or the paper's coordinate descent. They agree.
-        cov_type : {"bahadur", "jackknife", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
-            "bahadur" is the paper's formula, and most others are those of statsmodels' OLS.
-            "jackknife" is for few rows in the tail or few clusters: HC3 or its
-            leave-one-cluster-out form, with degrees of freedom for each coefficient. The default is
-            "bahadur", or "jackknife" if that widens some interval by over a quarter. With absorbed
-            effects the default is "cluster", by the first factor, and "HC2", "HC3" and "jackknife"
-            are refused.
-        cov_kwds : dict, optional
-            For "cluster": ``groups`` (labels or a column name, or two of them), ``use_correction``
-            and ``df_correction``. For "HAC": ``maxlags``, ``kernel`` and ``use_correction``.
-            For "jackknife": optionally one set of ``groups``.
-        start_params : array_like of shape (p,), optional
-            Where the solver starts.
-        maxiter : int, optional
-            The most iterations: by default 2,000 Newton steps, 20,000 of BFGS or 100,000 sweeps.
-        tol : float, default 1e-9
-            The largest ``kkt_residual`` that counts as converged.
-        use_t : bool, optional
-            Use t and F distributions in place of the normal and chi-squared. By default only the
-            jackknife and models with absorbed effects do.
-        bias_correction : {"jackknife", False}, optional
-            With absorbed effects and few rows per level, the slopes are biased away from
-            ``tau=0.5``. The half-panel jackknife removes most of that. False accepts it, without
-            a warning.
-        time : array_like or str, optional
-            What orders each level's rows for that jackknife. By default their order in the data.
+        {FitOptions}
 
         Returns
         -------
         RetireResults
+            The coefficients, with statsmodels' methods for inference.
 
         Warns
         -----
@@ -388,40 +220,62 @@ class RetireModel(Restorable, Model, tag="model"):
             If the data show a bias from short absorbed levels, and no correction was chosen.
         ValueWarning
             If a coefficient rests on one row.
-        """
-        arguments = method, cov_type, cov_kwds, start_params, maxiter, tol, use_t
-        fitted = fit_levels(
-            self._dataset, self.problem(), [self.tau], *arguments, bias_correction, time
-        )
-        return self._wrap(fitted)[0]
 
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import retire
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> model = retire.RetireModel.from_formula("foodexp ~ income", engel, tau=0.9)
+        >>> fit = model.fit()
+        >>> print(f"{fit.params.income:.2f} ({fit.bse.income:.2f}), {fit.cov_type}")
+        0.60 (0.05), jackknife
+        """
+        given, problem = among(locals(), FitOptions), self.problem()
+        chosen = settings("fit", given, self._dataset, problem)
+        return self._result(unpenalized.fit(self._dataset, problem, chosen), chosen)
+
+    @documented
     def fit_expectiles(
         self, taus: Sequence[float], **fit_options: Unpack[FitOptions]
     ) -> ExpectileProcess:
-        """Fit several levels, with their joint covariance.
+        """Fit several expectiles, with their joint covariance.
 
         Parameters
         ----------
         taus : sequence of float
-            Distinct levels in (0, 1). The model's own ``tau`` plays no part.
+            Distinct values in (0, 1). The model's own ``tau`` plays no part.
         **fit_options
-            As for :meth:`fit`.
+            Any of the other parameters below.
 
         Returns
         -------
         ExpectileProcess
-        """
-        checks.keywords("fit_expectiles", fit_options, FitOptions.__annotations__)
-        levels = options.taus(taus)
-        size = len(levels) * len(self._dataset.names)
-        subject = f"The joint covariance of {len(levels):,} taus, with {size:,} coefficients,"
-        limits.check_memory(_JOINT_COPIES * size**2, subject, "Fit fewer taus at a time.")
-        fitted = fit_levels(self._dataset, self.problem(), levels, **fit_options)
-        least_squares = fitted.design.params(fitted.design.project(fitted.design.response))
-        return ExpectileProcess(self, self._wrap(fitted), fitted.estimate.joint, least_squares)
+            The fits, with tables, plots and tests across them.
 
+        Other Parameters
+        ----------------
+        {FitOptions}
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import retire
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> model = retire.RetireModel.from_formula("foodexp ~ income", engel, tau=0.9)
+        >>> process = model.fit_expectiles([0.1, 0.5, 0.9])
+        >>> process.params.loc["income"].round(2).to_dict()
+        {0.1: 0.38, 0.5: 0.51, 0.9: 0.6}
+        """
+        taus, problem = checked_taus(taus), self.problem()
+        chosen = settings("fit_expectiles", fit_options, self._dataset, problem)
+        found = unpenalized.fit_expectiles(self._dataset, problem, taus, chosen)
+        fits = [self._result(estimate, chosen) for estimate in found.estimates]
+        return ExpectileProcess(self, fits, found.covariance, found.least_squares)
+
+    @documented
     def fit_at_quantile(self, level: float, **fit_options: Unpack[FitOptions]) -> RetireResults:
-        """Fit the expectile that has this share of the rows below it (Efron 1991).
+        """Fit the expectile that has a given share of the rows below it (Efron 1991).
 
         If covariates move only the response's location and scale, that is its conditional quantile,
         or value at risk. The errors treat tau as known, and ``bootstrap`` does not.
@@ -431,133 +285,102 @@ class RetireModel(Restorable, Model, tag="model"):
         level : float
             The share, in (0, 1), by weight if there are weights. The model's ``tau`` plays no part.
         **fit_options
-            As for :meth:`fit`.
+            Any of the other parameters below.
 
         Returns
         -------
         RetireResults
-            Its ``share_below`` is ``level``, to within one row or a few ties.
+            A fit whose ``share_below`` is ``level``, to within one row or a few ties.
+
+        Other Parameters
+        ----------------
+        {FitOptions}
 
         Raises
         ------
         ValueError
-            If ties make the level unreachable. The message gives the nearest levels.
+            If ties make the share unreachable. The message gives the nearest ones.
 
         Warns
         -----
         SpecificationWarning
             If the share below the fit clearly varies with the regressors.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import retire
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> model = retire.RetireModel.from_formula("foodexp ~ income", engel, tau=0.9)
+        >>> fit = model.fit_at_quantile(0.8)
+        >>> print(f"{fit.share_below:.2f} at tau {fit.tau:.2f}")
+        0.80 at tau 0.89
         """
-        checks.keywords("fit_at_quantile", fit_options, FitOptions.__annotations__)
-        level = checks.number("level", level, 0, 1)
-        self._dataset.require_local("fit_at_quantile")
-        fitted = fit_levels(self._dataset, self.problem(), [], quantile=level, **fit_options)
-        return self._wrap(fitted, level)[0]
-
-    def _wrap(self, fitted: Fitted, quantile_level: float | None = None) -> list[RetireResults]:
-        results = []
-        for k, fit in enumerate(fitted.fits):
-            arguments = fit, fitted.estimate.covariances[k], fitted.method, fitted.use_t
-            reported = (
-                fitted.solutions[k],
-                fitted.corrections[k],
-                quantile_level,
-                fitted.findings[k],
-            )
-            result = RetireResults(self._at(fit.loss.tau), *arguments, *reported)
-            results.append(wrap(result.detached(fitted.design)))
-        return results
-
-    def _at(self, tau: float) -> "RetireModel":
-        return (
-            self if tau == self.tau else self._of(self._dataset, Loss(self.loss, tau), self._gamma)
+        level, problem = checks.number("level", level, 0, 1), self.problem()
+        chosen = settings("fit_at_quantile", fit_options, self._dataset, problem)
+        return self._result(
+            unpenalized.fit_at_quantile(self._dataset, problem, level, chosen), chosen
         )
 
-    @with_own_threads
+    def _result(self, estimate: Estimate, chosen: FitSettings) -> RetireResults:
+        loss = estimate.fit.loss
+        model = self if loss == self._loss else self._of(self._dataset, loss, self._gamma)
+        return wrap(RetireResults(model, estimate, chosen.method, chosen.use_t))
+
+    @documented
     def fit_regularized(
         self,
         alpha: float | PerColumn,
         refit: bool = False,
         **penalty_options: Unpack[PenaltyOptions],
     ) -> RegularizedResults:
-        """Fit with a penalty. The constant is never penalised, even one that dummies span.
+        """Fit the model with a penalty, which sets the coefficients of weak terms to zero.
+
+        The constant is never penalised, even one that dummies span.
 
         Parameters
         ----------
         alpha : float or array_like of shape (p,)
-            The penalty's level, or one level per column.
+            The penalty's strength, or one for each column.
         refit : bool, default False
             Fit the selected terms again without a penalty, and return a :class:`RefitResults`.
         **penalty_options
-            Any of the following.
-
-        Other Parameters
-        ----------------
-        penalty : {"scad", "l1", "mcp", "capped_l1"}, default "scad"
-            The concave penalties are fitted as a sequence of weighted l1 problems.
-        concavity : float, optional
-            Above 2 for SCAD (default 3.7), above 1 for MCP (3), above 0 for capped l1 (3).
-        irw_steps : int, default 3
-            The length of that sequence.
-        L1_wt : float, default 1.0
-            The share of alpha that goes to ``penalty``. The rest goes to a ridge.
-        penalty_weights : array_like of shape (p,) or mapping, optional
-            Factors on alpha, by column or by term name. 0 leaves a term unpenalised.
-        penalty_groups : "terms", array_like of shape (p,) or mapping, optional
-            Columns to select together: each formula term's, or those with the same label. A mapping
-            labels terms or columns by name, and leaves the others alone. A group of k columns pays
-            for its norm at ``alpha * sqrt(k)``. That norm is the standard deviation of its fitted
-            part, or with ``standardize=False`` the length of its coefficients.
-        standardize : bool, default True
-            Penalise the coefficients of columns scaled to unit standard deviation. ``params`` are
-            in the original units either way.
-        maxiter : int, default 10000
-            The most iterations in each step.
-        tol : float, default 1e-6
-            The largest ``kkt_residual`` that counts as converged.
+            Any of the other parameters below.
 
         Returns
         -------
         RegularizedResults
+            The coefficients and the selected terms.
+
+        Other Parameters
+        ----------------
+        {PenaltyOptions}
+
+        Examples
+        --------
+        >>> import retire
+        >>> X, y, _ = retire.datasets.make_sparse_regression(200, 30, random_state=0)
+        >>> model = retire.RetireModel(y, X, tau=0.8)
+        >>> model.fit_regularized(0.2).active.tolist()
+        [0, 1, 3, 5, 7, 9, 11, 13, 15, 17, 19]
         """
-        penalty, stopping = options.penalty("fit_regularized", penalty_options, self._dataset)
-        checks.flag("refit", refit)
-        if isinstance(alpha, Mapping) or np.ndim(cast(Any, alpha)) > 0:
-            levels, level = options.per_column("alpha", alpha, self._dataset, None), 1.0
-            penalty = replace(penalty, weights=penalty.weights * levels)
-            options.check_groups("alpha", penalty, self._dataset)
-        else:
-            levels, level = None, checks.number("alpha", alpha, 0, closed=True)
-        problem = self.problem()
-        solution = fit_at(problem, penalty, stopping, level)
-        diagnostics.check_convergence(problem, [solution], "The penalised fit")
-        return self._regularized(problem, solution, penalty, refit, alpha_by_column=levels)
+        problem, stopping = with_penalty(
+            "fit_regularized", penalty_options, self._dataset, self.problem()
+        )
+        problem, strength, by_column = at_alpha(alpha, self._dataset, problem)
+        solution = penalized.fit(problem, stopping, strength, not checks.flag("refit", refit))
+        return self._regularized(problem, solution, refit, alpha_by_column=by_column)
 
     def _regularized(
-        self,
-        problem: Problem,
-        solution: PenalizedSolution,
-        penalty: Penalty,
-        refit: bool,
-        **extra: Any,
+        self, problem: Problem, solution: PenalizedSolution, refit: bool, **extra: Any
     ) -> RegularizedResults:
-        selected = np.flatnonzero(solution.params)
-        if refit and problem.constant >= 0:
-            selected = np.union1d(selected, [problem.constant])
         if not refit:
-            diagnostics.check_clipping(problem, [solution])
-            return RegularizedResults(self, solution, penalty, **extra)
-        if len(selected) >= self.nobs:
-            raise ValueError(
-                f"refit=True needs fewer selected terms ({len(selected)}) than rows ({self.nobs}). "
-                "Use a larger alpha."
-            )
-        narrow = self._dataset.with_columns(selected.tolist())
-        narrow = replace(narrow, hasconst=False if self.hasconst is False else None)
+            return RegularizedResults(self, solution, problem.penalty, **extra)
+        selected, narrow = penalized.selected_for_refit(self._dataset, solution)
         refitted = self._of(narrow, self._loss, self._gamma).fit() if len(selected) else None
-        return RefitResults(self, solution, penalty, selected, refitted, **extra)
+        return RefitResults(self, solution, problem.penalty, selected, refitted, **extra)
 
-    @with_own_threads
+    @documented
     def fit_path(
         self,
         alphas: ArrayLike | None = None,
@@ -565,40 +388,38 @@ class RetireModel(Restorable, Model, tag="model"):
         alpha_min_ratio: float | None = None,
         **penalty_options: Unpack[PenaltyOptions],
     ) -> RegularizationPath:
-        """Fit a descending sequence of alphas, each equal to :meth:`fit_regularized` there.
+        """Fit a descending sequence of alphas. Each fit equals :meth:`fit_regularized` there.
 
         Parameters
         ----------
-        alphas : array_like, optional
-            Levels to fit, all of them. The default grid is geometric, starts at the smallest alpha
-            that zeroes every penalised term, and stops early if the fit saturates.
-        n_alphas : int, default 50
-            The size of the default grid.
-        alpha_min_ratio : float, optional
-            Its last alpha over its first: by default 1e-4 with more rows than columns, else 0.01,
-            or less where a ridge part needs it.
+        {GridOptions}
         **penalty_options
-            As for :meth:`fit_regularized`.
+            Any of the other parameters below.
 
         Returns
         -------
         RegularizationPath
-        """
-        penalty, stopping = options.penalty("fit_path", penalty_options, self._dataset)
-        given, n_alphas, ratio = options.grid(alphas, n_alphas, alpha_min_ratio, penalty)
-        problem = self.problem()
-        solver = PathSolver(problem, penalty, stopping)
-        grid = solver.default_grid(n_alphas, ratio) if given is None else given
-        solutions = []
-        with progress(len(grid), "Path") as report:
-            for solution in solver.walk(grid, may_stop=given is None):
-                solutions.append(solution)
-                report(len(solutions))
-        diagnostics.check_convergence(problem, solutions, "The path")
-        diagnostics.check_clipping(problem, solutions)
-        return RegularizationPath(self, solutions, penalty, stopping, len(solutions) < len(grid))
+            The fits, with a plot and information criteria.
 
-    @with_own_threads
+        Other Parameters
+        ----------------
+        {PenaltyOptions}
+
+        Examples
+        --------
+        >>> import retire
+        >>> X, y, _ = retire.datasets.make_sparse_regression(200, 30, random_state=0)
+        >>> model = retire.RetireModel(y, X, tau=0.8)
+        >>> path = model.fit_path(alphas=[2, 0.5, 0.2])
+        >>> path.n_active.tolist()
+        [1, 9, 11]
+        """
+        problem, stopping = with_penalty("fit_path", penalty_options, self._dataset, self.problem())
+        wanted = grid(alphas, n_alphas, alpha_min_ratio, problem.penalty)
+        solutions, stopped_early = penalized.fit_path(problem, stopping, wanted)
+        return RegularizationPath(self, solutions, problem.penalty, stopping, stopped_early)
+
+    @documented
     def fit_cv(
         self,
         cv: Any = 10,
@@ -614,55 +435,39 @@ class RetireModel(Restorable, Model, tag="model"):
         alpha_min_ratio: float | None = None,
         **penalty_options: Unpack[PenaltyOptions],
     ) -> RegularizedResults:
-        """Choose alpha by cross-validation, and fit all rows there.
+        """Choose the penalty's strength by cross-validation, and fit all rows with it.
 
         Parameters
         ----------
-        cv : int, array_like, str or splitter, default 10
-            A number of random folds, a fold label per row (or its column's name), a scikit-learn
-            splitter, or (train, test) pairs of positions.
-        criterion : {"robust", "expectile"}, default "robust"
-            The held-out loss at one gamma for all alphas, or the asymmetric squared loss.
-        rule : {"min", "1se"}, default "min"
-            The best alpha, or the largest within a standard error of it. The paper uses
-            ``criterion="expectile", rule="1se"``.
-        n_jobs : int, optional
-            The number of joblib workers, threads by default. It does not change the answer.
-        random_state : int, Generator or None, default 0
-            The seed of random folds.
-        groups : array_like or str, optional
-            Labels for the splitter. With a count for ``cv``, each group stays within one fold.
+        {FoldOptions}
         refit : bool, default False
-            As for :meth:`fit_regularized`.
-        alphas, n_alphas, alpha_min_ratio
-            As for :meth:`fit_path`.
+            Fit the selected terms again without a penalty, and return a :class:`RefitResults`.
+        {GridOptions}
         **penalty_options
-            As for :meth:`fit_regularized`.
+            Any of the other parameters below.
 
         Returns
         -------
         RegularizedResults
-            Its ``cv`` is a :class:`CrossValidation`.
+            The fit at the chosen alpha. Its ``cv`` is a :class:`CrossValidation`.
+
+        Other Parameters
+        ----------------
+        {PenaltyOptions}
+
+        Examples
+        --------
+        >>> import retire
+        >>> X, y, _ = retire.datasets.make_sparse_regression(200, 30, random_state=0)
+        >>> model = retire.RetireModel(y, X, tau=0.8)
+        >>> fit = model.fit_cv()
+        >>> print(f"alpha {fit.alpha:.2f}, {len(fit.active)} terms")
+        alpha 0.11, 11 terms
         """
-        penalty, stopping = options.penalty("fit_cv", penalty_options, self._dataset)
-        checks.choice("criterion", criterion, selection.CRITERIA)
-        checks.choice("rule", rule, selection.RULES)
-        checks.flag("refit", refit)
-        given, n_alphas, ratio = options.grid(alphas, n_alphas, alpha_min_ratio, penalty)
-        problem = self.problem().compacted()
-        splits = options.splits(cv, groups, random_state, self._dataset, problem)
-        if rule == "1se" and len(splits) < 2:
-            raise ValueError("rule='1se' needs at least two folds, but cv gave one.")
-        grid = given
-        if grid is None:
-            grid = PathSolver(problem, penalty, stopping).default_grid(n_alphas, ratio)
-        curve = selection.cross_validate(
-            problem, penalty, stopping, grid, given is None, splits, criterion, n_jobs
-        )
-        solution = fit_at(problem, penalty, stopping, float(grid[curve.index(rule)]))
-        diagnostics.check_convergence(problem, [solution], "The fit at the chosen alpha")
-        diagnostics.check_curve(problem, curve, rule)
-        record = CrossValidation(
-            curve, criterion, rule, stopped_early=len(curve.alphas) < len(grid)
-        )
-        return self._regularized(problem, solution, penalty, refit, cv=record)
+        given = among(locals(), FoldOptions)
+        problem, stopping = with_penalty("fit_cv", penalty_options, self._dataset, self.problem())
+        wanted = grid(alphas, n_alphas, alpha_min_ratio, problem.penalty)
+        plan, is_final = folds(given, self._dataset, problem), not checks.flag("refit", refit)
+        solution, curve, stopped_early = penalized.fit_cv(problem, stopping, wanted, plan, is_final)
+        record = CrossValidation(curve, criterion, rule, stopped_early)
+        return self._regularized(problem, solution, refit, cv=record)

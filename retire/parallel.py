@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 import joblib
 from threadpoolctl import ThreadpoolController
 
-from retire._kernel import team
+from retire._kernel.linalg import team
 
 P = ParamSpec("P")
 T = TypeVar("T")

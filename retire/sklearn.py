@@ -20,9 +20,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from retire._typing import Criterion, Floats, GammaRuleName, LossName, PenaltyName, SelectionRule
 from retire.data.frames import numeric_array
-from retire.losses import Loss
 from retire.model import RetireModel
-from retire.options import PENALTY_OPTIONS
+from retire.objective.loss import Loss
+from retire.options.declared import PenaltyOptions, defaults, documented
 from retire.results.regularized import RegularizedResults
 
 __all__ = ["RetireRegressor", "RetireRegressorCV", "expectile_scorer", "mean_expectile_loss"]
@@ -31,9 +31,22 @@ __all__ = ["RetireRegressor", "RetireRegressorCV", "expectile_scorer", "mean_exp
 def mean_expectile_loss(
     y_true: Any, y_pred: Any, *, tau: float = 0.5, sample_weight: Any = None
 ) -> float:
-    """Return the mean of ``|tau - 1(r < 0)| * r**2``, with ``r = y_true - y_pred``.
+    """Measure predictions by the loss that the tau-expectile minimises.
 
-    The tau-expectile minimises it. At ``tau=0.5`` it is half the mean squared error.
+    Parameters
+    ----------
+    y_true, y_pred : array_like of shape (n,)
+        The responses, and their predictions.
+    tau : float, default 0.5
+        Which expectile was predicted.
+    sample_weight : array_like of shape (n,), optional
+        The rows' weights.
+
+    Returns
+    -------
+    float
+        The mean of ``|tau - 1(r < 0)| * r**2``, with ``r = y_true - y_pred``. At
+        ``tau=0.5`` that is half the mean squared error.
     """
     observed = numeric_array(y_true, "y_true").ravel()
     predicted = numeric_array(y_pred, "y_pred").ravel()
@@ -46,7 +59,18 @@ def mean_expectile_loss(
 
 
 def expectile_scorer(tau: float = 0.5) -> Callable[..., float]:
-    """Return a scorer of minus :func:`mean_expectile_loss`, for ``scoring=``."""
+    """Make a scorer for scikit-learn's ``scoring=``.
+
+    Parameters
+    ----------
+    tau : float, default 0.5
+        Which expectile is predicted.
+
+    Returns
+    -------
+    callable
+        It gives minus :func:`mean_expectile_loss`, so that larger is better.
+    """
     tau = checks.number("tau", tau, 0, 1)
     return make_scorer(mean_expectile_loss, greater_is_better=False, tau=tau)
 
@@ -79,7 +103,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
     def _penalty_options(self) -> dict[str, Any]:
         renamed = {"L1_wt": "l1_ratio", "maxiter": "max_iter"}
-        chosen = {name: getattr(self, renamed.get(name, name)) for name in PENALTY_OPTIONS}
+        chosen = {name: getattr(self, renamed.get(name, name)) for name in defaults(PenaltyOptions)}
         checks.number("l1_ratio", self.l1_ratio, 0, 1, closed=True)
         checks.count("max_iter", self.max_iter)
         count, extra = self.n_features_in_, int(self.fit_intercept)
@@ -94,12 +118,12 @@ class _Regressor(RegressorMixin, BaseEstimator):
             ]
         return chosen
 
-    def _by_feature(self, argument: str, defaults: list[Any]) -> Any:
-        """Its values in the order of the features. Labelled ones may leave some to `defaults`."""
+    def _by_feature(self, argument: str, fallback: list[Any]) -> Any:
+        """Its values in the order of the features. Labelled ones may leave some to `fallback`."""
         values = getattr(self, argument)
         if not isinstance(values, Mapping | pd.Series):
-            if np.shape(values) != (len(defaults),):
-                raise ValueError(f"{argument} needs {len(defaults)} values, one per feature.")
+            if np.shape(values) != (len(fallback),):
+                raise ValueError(f"{argument} needs {len(fallback)} values, one per feature.")
             return values
         places = {name: j for j, name in enumerate(getattr(self, "feature_names_in_", ()))}
         places |= {j: j for j in range(self.n_features_in_)}
@@ -110,8 +134,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
                 "of X. Fit on a frame with those names, or pass an array in the columns' order."
             )
         for label, value in values.items():
-            defaults[places[label]] = value
-        return defaults
+            fallback[places[label]] = value
+        return fallback
 
     def _store(self, results: RegularizedResults) -> Any:
         params = results.params
@@ -123,12 +147,24 @@ class _Regressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Floats:
-        """Predict the conditional expectile."""
+        """Predict the conditional expectile.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray
+            A prediction for each row.
+        """
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return X @ self.coef_ + self.intercept_
 
 
+@documented
 class RetireRegressor(_Regressor):
     """Robust expectile regression, with an optional penalty.
 
@@ -137,23 +173,34 @@ class RetireRegressor(_Regressor):
 
     Parameters
     ----------
-    tau, gamma, loss
-        As for :class:`retire.RetireModel`.
     alpha : float, default 0
-        The penalty's level.
-    penalty, concavity, irw_steps, l1_ratio, standardize, max_iter, tol
-        As for :meth:`retire.RetireModel.fit_regularized`, where two are ``L1_wt`` and ``maxiter``.
+        The penalty's strength.
+    {ModelOptions: tau gamma loss}
+    {PenaltyOptions: penalty concavity irw_steps l1_ratio=L1_wt standardize max_iter=maxiter tol}
     penalty_weights : array_like of shape (n_features,), Series or dict, optional
         Factors on alpha. Labels are the features' names or positions.
     penalty_groups : array_like of shape (n_features,), Series or dict, optional
-        Features with the same label are selected together. A mapping leaves the others alone.
+        Features with the same label are selected together. A mapping leaves the others
+        alone.
     fit_intercept : bool, default True
         Whether to add an unpenalised constant.
 
     Attributes
     ----------
-    coef_, intercept_, gamma_, converged_, n_iter_, clipping_bias_, outliers_
-        The fit.
+    coef_, intercept_ : ndarray, float
+        The slopes, and the constant.
+    gamma_, converged_, n_iter_ : float, bool, int
+        The gamma that was used, and how the solver ended.
+    clipping_bias_, outliers_ : float, ndarray
+        How far clipping shifts the fit in standard errors, and the positions of gross outliers.
+
+    Examples
+    --------
+    >>> import retire
+    >>> X, y, _ = retire.datasets.make_sparse_regression(200, 30, random_state=0)
+    >>> fit = retire.sklearn.RetireRegressor(tau=0.8, alpha=0.2).fit(X[:, 1:], y)
+    >>> fit.coef_[:3].round(1).tolist()
+    [1.7, 0.0, 1.6]
     """
 
     def __init__(
@@ -177,38 +224,69 @@ class RetireRegressor(_Regressor):
         _remember(self, locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "RetireRegressor":
-        """Fit, and return the estimator."""
+        """Fit the coefficients.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n, n_features)
+            The features.
+        y : array_like of shape (n,)
+            The response.
+        sample_weight : array_like of shape (n,), optional
+            Sampling weights. Only their ratios matter.
+
+        Returns
+        -------
+        RetireRegressor
+            This estimator.
+        """
         model = self._model(X, y, sample_weight, min_rows=1)
         alpha = checks.number("alpha", self.alpha, 0, closed=True)
         return self._store(model.fit_regularized(alpha, **self._penalty_options()))
 
 
+@documented
 class RetireRegressorCV(_Regressor):
     """Penalised robust expectile regression, with alpha chosen by cross-validation.
 
     Parameters
     ----------
-    tau, gamma, loss, penalty, concavity, irw_steps, l1_ratio
-        As for :class:`RetireRegressor`.
-    penalty_weights, penalty_groups, standardize, fit_intercept, max_iter, tol
-        As for :class:`RetireRegressor`.
     alphas : int or array_like, optional
         The size of the default grid, as in ``LassoCV``, or the grid itself.
+    {GridOptions: n_alphas alpha_min_ratio}
     cv : int, splitter, iterable or None, default 10
-        As for :meth:`retire.RetireModel.fit_cv`. None is five folds of neighbouring rows.
-    n_alphas, alpha_min_ratio, criterion, rule, n_jobs, random_state
-        As for :meth:`retire.RetireModel.fit_cv`.
+        A number of random folds, a splitter, or (train, test) pairs. None is five folds of
+        neighbouring rows.
+    {FoldOptions: criterion rule n_jobs random_state}
+    {ModelOptions: tau gamma loss}
+    {PenaltyOptions: penalty concavity irw_steps l1_ratio=L1_wt standardize max_iter=maxiter tol}
+    penalty_weights : array_like of shape (n_features,), Series or dict, optional
+        Factors on alpha. Labels are the features' names or positions.
+    penalty_groups : array_like of shape (n_features,), Series or dict, optional
+        Features with the same label are selected together. A mapping leaves the others
+        alone.
+    fit_intercept : bool, default True
+        Whether to add an unpenalised constant.
 
     Attributes
     ----------
-    coef_, intercept_, gamma_, converged_, n_iter_, clipping_bias_, outliers_
-        The fit on all rows.
-    alpha_ : float
-        The chosen level.
-    alphas_ : ndarray
-        The grid.
+    coef_, intercept_ : ndarray, float
+        The slopes, and the constant.
+    gamma_, converged_, n_iter_ : float, bool, int
+        The gamma that was used, and how the solver ended.
+    clipping_bias_, outliers_ : float, ndarray
+        How far clipping shifts the fit in standard errors, and the positions of gross outliers.
+    alpha_, alphas_ : float, ndarray
+        The chosen strength, and the grid.
     cv_ : CrossValidation
-        The curve.
+        The held-out loss along the grid.
+
+    Examples
+    --------
+    >>> import retire
+    >>> X, y, _ = retire.datasets.make_sparse_regression(200, 30, random_state=0)
+    >>> round(retire.sklearn.RetireRegressorCV(tau=0.8).fit(X[:, 1:], y).alpha_, 2)
+    0.11
     """
 
     def __init__(
@@ -241,7 +319,24 @@ class RetireRegressorCV(_Regressor):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
     ) -> "RetireRegressorCV":
-        """Choose alpha, fit, and return the estimator. ``groups`` go to the splitter."""
+        """Choose alpha by cross-validation, and fit all rows with it.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n, n_features)
+            The features.
+        y : array_like of shape (n,)
+            The response.
+        sample_weight : array_like of shape (n,), optional
+            Sampling weights. Only their ratios matter.
+        groups : array_like of shape (n,), optional
+            Labels for the splitter. With a count for ``cv``, each group stays within one fold.
+
+        Returns
+        -------
+        RetireRegressorCV
+            This estimator.
+        """
         is_count = isinstance(self.alphas, numbers.Integral)
         n_alphas = checks.count("alphas", self.alphas, 1, limits.MAX_ALPHAS) if is_count else None
         results = self._model(X, y, sample_weight, min_rows=2).fit_cv(

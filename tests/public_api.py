@@ -1,6 +1,10 @@
-"""Lists the package's public names, each with its arguments and their defaults."""
+"""Lists the package's public names, each with its arguments and their defaults.
+
+Run under a release, it prints that release's list.
+"""
 
 import inspect
+import json
 
 import numpy as np
 import pandas as pd
@@ -66,3 +70,7 @@ def surface():
                 member = getattr(getattr(owner, "_results", owner), name)
                 found[f"{label}.{name}"] = arguments(member) if inspect.ismethod(member) else None
     return found
+
+
+if __name__ == "__main__":
+    print(json.dumps(surface(), indent=0, sort_keys=True))

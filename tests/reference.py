@@ -154,7 +154,8 @@ class Judgement:
         n, weights = len(resid), model.weights
         mean = np.average(resid, weights=weights)
         has_left = np.mean(abs(resid - mean) < abs(mean) / 2) > 2 / 3
-        if first.tau != 0.5 and (has_left or _above_gap(_sizes(resid, first.gamma), n / 2)):
+        gaps = (_above_gap(_sizes(resid - center, first.gamma), n / 2) for center in (0, mean))
+        if first.tau != 0.5 and (has_left or any(gaps)):
             judge = _sibling(model, 0.5, model.gamma)
         fitted, least = judge.fittedvalues, min(first.gamma, judge.gamma)
         mean = np.average(fitted, weights=weights)

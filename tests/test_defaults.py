@@ -131,7 +131,7 @@ def test_gross_values_in_a_panel_are_the_outliers(wooldridge, tau):
     assert list(fit.outliers) == list(rows)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 9])
+@pytest.mark.parametrize("seed", [0, 1, 4, 6, 9])
 @pytest.mark.parametrize("tau", [0.9, 0.99])
 def test_birth_weights_in_the_wrong_unit_warn(wooldridge, tau, seed):
     data = wooldridge("bwght")

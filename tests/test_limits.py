@@ -31,7 +31,7 @@ REFUSED = {
     "smf.retire('y ~ bs(k, df=10**9)', tall)": "bs(k, df=10 ** 9)",
     "smf.retire('y ~ C(k)', tall).fit().predict({'k': np.zeros(10**7, int)})": "10,000,000 rows",
     "retire.RetireModel(tall.y, np.broadcast_to(1.0, (60_000, 60_000)))": "copy of exog",
-    "model.fit_expectiles(np.linspace(0.01, 0.99, 20_000))": "taus has more levels",
+    "model.fit_expectiles(np.linspace(0.01, 0.99, 20_000))": "taus has more values",
     "smf.retire('v0 ~ .', wide).fit_expectiles(np.linspace(0.01, 0.99, 999))": "999 taus",
     "model.fit_path(n_alphas=10**9)": "n_alphas is 1,000,000,000",
     "model.fit_cv(alphas=range(10**9))": "length of alphas",

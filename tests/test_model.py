@@ -91,7 +91,7 @@ def _cluster(groups):
         ("fit_cv", {"rule": "2se"}, "rule must be"),
         ("fit_cv", {"n_jobs": 0}, "n_jobs"),
         ("fit_cv", {"random_state": -1}, "random_state"),
-        ("fit_expectiles", {"taus": [0.1, 0.1]}, "repeated level 0.1"),
+        ("fit_expectiles", {"taus": [0.1, 0.1]}, "repeated value 0.1"),
         ("fit_expectiles", {"taus": [0.5, 1]}, "each tau"),
         ("fit_expectiles", {"taus": []}, "empty"),
         ("fit_expectiles", {"taus": [0.5], "covtype": "HC1"}, "unknown keyword"),

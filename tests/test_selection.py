@@ -68,7 +68,9 @@ def test_the_dask_backend_gives_the_same_answers(model):
         joblib.parallel_config(backend="dask"),
     ):
         remote, draws = model.fit_cv(4, n_jobs=-1), fit.bootstrap(60, n_jobs=-1).draws
-        assert all(client.run(lambda: "retire.selection" in __import__("sys").modules).values())
+        assert all(
+            client.run(lambda: "retire.estimation.selection" in __import__("sys").modules).values()
+        )
     assert_allclose(remote.cv.fold_losses, model.fit_cv(4).cv.fold_losses, 1e-12)
     assert_allclose(draws, fit.bootstrap(60).draws, 1e-12)
 

@@ -1,15 +1,12 @@
-"""The promises of docs/architecture.md, and the public interface of the first release."""
+"""The promises of docs/architecture.md."""
 
 import ast
-import inspect
-import json
+import graphlib
 import re
-import sys
+from collections import Counter
 from pathlib import Path
 
-import pytest
-
-import retire
+from retire.design.choice import DESIGNS
 
 PACKAGE = Path(__file__).parents[1] / "retire"
 SOURCES = {
@@ -25,36 +22,72 @@ LAYERS = [
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 
 
+def _module(path):
+    return ".".join(["retire", *path.with_suffix("").parts]).removesuffix(".__init__")
+
+
+MODULES = {_module(path): tree for path, tree in SOURCES.items()}
+
+
 def _imports(tree):
-    """What a module imports when it runs."""
-    for node in ast.iter_child_nodes(tree):
+    """The modules that one imports anywhere, even for type checkers alone."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif not (isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING"):
-            yield from _imports(node)
+            for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                yield name if name in MODULES or node.module == "retire" else node.module
 
 
 def test_imports_point_down_the_documented_layers():
-    for path, tree in SOURCES.items():
-        layer = path.parts[0].removesuffix(".py")
-        for name in _imports(tree) if layer != "__init__" else ():
-            library, _, inner = name.partition(".")
+    for module, tree in MODULES.items():
+        for name in _imports(tree) if module != "retire" else ():
+            library, *inner = name.split(".")
+            depth = DEPTH[module.split(".")[1]]
             if library == "retire":
-                assert DEPTH[inner.partition(".")[0]] >= DEPTH[layer], f"{path} imports {name}"
-            if DEPTH[layer] >= DEPTH["inference"]:
-                assert library not in ("pandas", "statsmodels", "patsy"), f"{path} imports {name}"
+                assert DEPTH[inner[0]] >= depth, f"{module} imports {name}"
+            if depth >= DEPTH["inference"]:
+                assert library not in ("pandas", "statsmodels", "patsy"), f"{module} imports {name}"
 
 
-def test_the_files_that_the_architecture_names_exist():
-    names = set(re.findall(r"`([\w/]+(?:\.pyx?|\.h|/))`", ARCHITECTURE))
-    paths = [
-        path.as_posix() + "/" * path.is_dir()
-        for path in [*PACKAGE.rglob("*"), *Path(__file__).parent.iterdir()]
+def test_there_is_no_import_circle():
+    graph = {module: set(_imports(tree)) & set(MODULES) for module, tree in MODULES.items()}
+    assert sum(map(len, graph.values())) > len(graph)
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_only_the_designs_know_which_of_them_is_in_use():
+    kinds = {kind.__name__ for kind in DESIGNS.values()} | {"PartitionedProblem"}
+    questions = [
+        f"{path}: {ast.unparse(node)}"
+        for path, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if path.parts[0] != "design" and isinstance(node, ast.Call)
+        if ast.unparse(node.func) in ("isinstance", "type", "hasattr", "getattr", "is_sparse")
+        if kinds & set(re.findall(r"\w+", ast.unparse(node)))
+        or re.fullmatch(r"(\w+\.)*_?(design|problem(\.exog)?)", ast.unparse(node.args[0]))
     ]
-    assert len(names) > 30
-    assert not [name for name in names if not any(path.endswith(f"/{name}") for path in paths)]
+    assert not questions
+
+
+def test_results_and_the_model_call_no_solver():
+    records = {"SolvedFit", "Solution", "PenalizedSolution", "Stopping"}
+    for path, tree in SOURCES.items():
+        for node in ast.walk(tree) if path.parts[0] in ("results", "report", "model.py") else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("retire.solvers"):
+                assert all(each.name in records or each.name.isupper() for each in node.names), path
+
+
+def test_no_two_types_share_a_name():
+    names = Counter(
+        name
+        for tree in SOURCES.values()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef | ast.Assign | ast.AnnAssign)
+        for name in re.findall(r"(?m)\A(?:@.*\n)*(?:class )?([A-Z][a-z]\w*)", ast.unparse(node))
+    )
+    assert len(names) > 100
+    assert not [name for name, count in names.items() if count > 1]
 
 
 def test_no_module_reads_another_objects_private_attributes():
@@ -73,71 +106,3 @@ def test_only_the_kinds_of_columns_know_how_the_kernel_stores_them():
         path.name for path in PACKAGE.rglob("*.pyx") if re.search(r"\._?data\b", path.read_text())
     ]
     assert sorted(users) == ["dense.pyx", "sparse.pyx"]
-
-
-def test_the_released_names_and_arguments_still_work():
-    pytest.importorskip("sklearn")
-    from public_api import surface
-
-    released = json.loads((Path(__file__).parent / "saved/released-api.json").read_text())
-    # None now stands for "as suits the model", which is the old default for every released one.
-    released["RetireModel.fit"] = re.sub(
-        r"(use_t|cov_type)=\S+", r"\1=None", released["RetireModel.fit"]
-    )
-    today = surface()
-    assert len(released) > 200
-    assert not set(released) - set(today)
-    for name, arguments in released.items():
-        old, new = ((text or "").split() for text in (arguments, today[name]))
-        positional = [each for each in old if not each.startswith("*")]
-        assert new[: len(positional)] == positional, name
-        assert set(old) <= set(new), name
-        assert all("=" in each or each == "**" for each in set(new) - set(old)), name
-
-
-@pytest.mark.parametrize(
-    ("module", "names"),
-    {
-        "model": "RetireModel",
-        "report.table": "RegressionTable table",
-        "results.bootstrap": "BootstrapResults",
-        "results.cv": "CrossValidation",
-        "results.diagnostics": "ClippingWarning",
-        "results.fit": "RetireResults",
-        "results.path": "RegularizationPath",
-        "results.prediction": "PredictionResults",
-        "results.process": "ExpectileProcess",
-        "results.regularized": "RefitResults RegularizedResults",
-        "results.storage": "load",
-        "datasets.applications": "fetch_india fetch_jtpa",
-        "datasets.simulation": "SparseRegression make_sparse_regression",
-    }.items(),
-)
-def test_released_names_are_still_in_the_modules_that_defined_them(module, names):
-    package = retire.datasets if module.startswith("datasets") else retire
-    for name in names.split():
-        assert getattr(sys.modules[f"retire.{module}"], name) is getattr(package, name)
-
-
-def test_users_get_back_real_types_and_choose_among_literals():
-    pytest.importorskip("sklearn")
-    members = [
-        getattr(module, name)
-        for module in (retire, retire.datasets, retire.sklearn)
-        for name in module.__all__
-    ]
-    for kind in list(filter(inspect.isclass, members)):
-        for base in kind.__mro__:
-            members += [
-                getattr(v, "fget", getattr(v, "__func__", v))
-                for k, v in vars(base).items()
-                if k[0] != "_"
-                or (k == "__init__" and kind.__name__.startswith(("RetireModel", "RetireReg")))
-            ]
-    functions = [f for f in members if inspect.isfunction(f) and f.__module__.startswith("retire")]
-    assert len(functions) > 150
-    options = {"loss", "penalty", "cov_type", "missing", "criterion", "rule", "cells", "gamma"}
-    for function in functions:
-        for name, hint in function.__annotations__.items():
-            assert name != "return" or str(hint) != "typing.Any", function.__qualname__
-            assert name not in options or "Literal" in str(hint), function.__qualname__

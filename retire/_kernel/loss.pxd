@@ -1,4 +1,4 @@
-# The order is that of retire.losses.LOSSES.
+# The order is that of retire.objective.loss.LOSSES.
 cdef enum:
     HUBER
     PSEUDO_HUBER

@@ -6,7 +6,7 @@ gamma grows to infinity.
 
 from libc.math cimport M_LN2, M_SQRT2, copysign, exp, fabs, log1p, sinh, sqrt, tanh
 
-from retire._kernel cimport simd
+from retire._kernel.linalg cimport simd
 
 import numpy as np
 

@@ -11,7 +11,7 @@ from retire import checks
 from retire._typing import Codes, Floats, Indices, Mask
 from retire.data.labels import Labels, from_argument
 from retire.data.rows import Rows, take
-from retire.design.levels import Levels, Link, normalized
+from retire.design.absorbed.levels import Levels, Link, normalized
 
 _UNSEEN = -2
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from retire import checks
-from retire._kernel.passes import row_norms
+from retire._kernel.linalg.passes import row_norms
 from retire._typing import Floats
 from retire.data.absorbed import Absorbed, LabelReader, singletons
 from retire.data.dataset import Dataset
@@ -16,7 +16,7 @@ from retire.data.encoding import ArrayEncoder
 from retire.data.frames import check_unique, from_polars, is_polars, numeric_array, numeric_matrix
 from retire.data.labels import Labels, from_argument
 from retire.data.rows import Rows, take
-from retire.design.matrices import Table, find, is_sparse, largest, stored
+from retire.design.matrices import DesignMatrix, find, is_sparse, largest, stored
 from retire.design.span import constant_column
 
 # Beyond these, squares leave the range of floating point.
@@ -108,11 +108,6 @@ def with_effects(
     n_singletons: int = 0,
 ) -> Dataset:
     """Absorb factors, which label the rows before any was dropped. `n_singletons` already were."""
-    if is_sparse(data.exog):
-        raise ValueError(
-            "A sparse design does not take absorbed effects, which make its columns dense. Pass a "
-            "dense one, or write the factors as sparse dummies."
-        )
     factors = [replace(factor, codes=take(factor.codes, data.rows.kept)) for factor in factors]
     complete = np.logical_and.reduce([factor.codes >= 0 for factor in factors])
     if not complete.all():
@@ -143,7 +138,7 @@ def check_weights(weights: Floats, labels: Any) -> None:
         raise ValueError("weights are all zero, which leaves no rows to fit.")
 
 
-def _is_tame(values: Table | None) -> bool:
+def _is_tame(values: DesignMatrix | None) -> bool:
     """One fast pass that fails on NaN, inf and huge values alike."""
     if values is None:
         return True

@@ -16,14 +16,14 @@ from retire.data.encoding import ArrayEncoder, Encoder, SubsetEncoder
 from retire.data.partitions.graph import is_dask
 from retire.data.partitions.rows import PartitionedRows, lazy_predictions
 from retire.data.rows import Rows, take
-from retire.design.absorbed import absorbed_columns
-from retire.design.basis import redundant_columns
-from retire.design.levels import counted_levels, rank
-from retire.design.matrices import Table, find, is_sparse, stored, with_columns
+from retire.design.absorbed.levels import counted_levels, rank
+from retire.design.choice import redundant_columns
+from retire.design.matrices import DesignMatrix, find, is_sparse, stored, with_columns
 from retire.design.partitioned.problem import PartitionedProblem
 from retire.design.problem import Problem
 from retire.design.span import constant_column, spanning_weights
-from retire.losses import Loss
+from retire.objective import Objective
+from retire.objective.loss import Loss
 
 _DIGEST_ROWS = 8
 
@@ -38,7 +38,7 @@ class Dataset:
     """
 
     endog: Floats
-    exog: Table
+    exog: DesignMatrix
     weights: Floats | None
     endog_name: Hashable
     names: list[Hashable]
@@ -117,11 +117,12 @@ class Dataset:
         return len(self.names) + (counted_levels(self.absorbed.sizes) if self.absorbed else 0)
 
     def problem(self, loss: Loss, gamma: float | str) -> Problem:
+        objective = Objective(loss, gamma, quadratic=self.encoder.quadratic_penalty())
         if source := self.source:
             rows, n_slopes = source.survey.sample, len(self.names) - self.k_constant
             sample = rows[:, :-1].copy(), rows[:, -1].copy(), source.survey.sample_weights, None
             whole = {"source": source, "survey": source.survey, "whole_profile": source.profile}
-            return PartitionedProblem(*sample, self.constant, n_slopes, loss, gamma, **whole)  # type: ignore[arg-type]
+            return PartitionedProblem(*sample, self.constant, n_slopes, objective, **whole)  # type: ignore[arg-type]
         self.require_rows()
         weights = None if self.weights is None else take(self.weights, self.rows_in_use)
         if weights is not None:
@@ -135,8 +136,7 @@ class Dataset:
             rows=self.rows_in_use,
             constant=self.constant,
             n_slopes=len(self.names) + n_dummies - self.k_constant,
-            loss=loss,
-            gamma=gamma,
+            objective=objective,
             span=self.span,
             levels=absorbed.of_rows(self.rows_in_use) if absorbed else None,
         )
@@ -148,13 +148,6 @@ class Dataset:
                 "when the result was saved. Fit again."
             )
 
-    def require_local(self, feature: str, remedy: str = "Use") -> None:
-        if self.source:
-            raise ValueError(
-                f"{feature} needs the rows in memory, and so does not take Dask data. {remedy} "
-                "a pandas frame, such as data.sample(frac=0.01).compute()."
-            )
-
     def digest(self) -> bytes:
         """Of a few rows of `exog`, which may be the caller's own array, to notice edits by."""
         if is_sparse(self.exog):  # which is always a copy
@@ -162,13 +155,17 @@ class Dataset:
         sample = self.exog[:: max(len(self.exog) // _DIGEST_ROWS, 1)]
         return hashlib.sha1(sample.tobytes(), usedforsecurity=False).digest()
 
-    def matrix(self, exog: Any, transform: bool) -> tuple[Table, pd.Index | None]:
+    def matrix(self, exog: Any, transform: bool) -> tuple[DesignMatrix, pd.Index | None]:
         """The design matrix and index of new data, or for None this data's own."""
         if is_dask(exog):
             raise TypeError("Only predict takes Dask data. Pass a few rows, such as data.head().")
         if exog is None:
             self.require_rows()
-            self.require_local("Predicting every row at once", "Pass exog, as")
+            if self.source:
+                raise ValueError(
+                    "Predicting every row at once needs the rows in memory, and so does not take "
+                    "Dask data. Pass exog, as a pandas frame such as data.head()."
+                )
             return self.exog, self.labels
         is_raw = transform or self.encoder.formula_encoder is None
         matrix, index = (self.encoder if is_raw else ArrayEncoder(self.names, True)).matrix(exog)
@@ -199,7 +196,7 @@ class Dataset:
         effects: Floats | None = None,
         absorb: Any = None,
     ) -> Any:
-        """The same with labels, or in new data."""
+        """The fitted values with their labels, or the predictions for new data."""
         if absorb is not None and (exog is None or not self.absorbed):
             raise ValueError("absorb labels the rows of exog, for a model with absorbed effects.")
         width = None if params.ndim == 1 else params.shape[1]
@@ -227,6 +224,23 @@ class Dataset:
         return (
             pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
         )
+
+    def resid(self, params: Floats, effects: Floats | None, is_exact: bool) -> Any:
+        """Labelled like the data, and lazy if that is. An exact fit's are zero where it fits."""
+        if self.source:
+            return self.source.lazy(
+                lambda rows: (rows.endog - rows.exog @ params) * ~(is_exact & rows.in_use),
+                None,
+                None,
+            )
+        resid = self.endog - self.fitted(params, effects)
+        if is_exact:
+            resid[slice(None) if self.rows_in_use is None else self.rows_in_use] = 0
+        return self.by_row(resid)
+
+    def clusters(self, values: Any) -> tuple[Any, ...] | None:
+        """Ways of clustering whose labels stay with partitioned rows, or None for local rows."""
+        return self.source.clusters(values) if self.source else None
 
     def by_row(self, values: Floats) -> Any:
         return values if self.labels is None else pd.Series(values, self.labels)
@@ -274,8 +288,7 @@ class Dataset:
         )
 
     def without_collinear(self, loss: Loss) -> "Dataset":
-        find = absorbed_columns if self.absorbed else redundant_columns
-        redundant = find(self.problem(loss, np.inf))
+        redundant = redundant_columns(self.problem(loss, np.inf))
         if len(redundant) == len(self.names):
             cause = "absorbed by the effects" if self.absorbed else "all zeros"
             raise ValueError(f"The model has no columns: {checks.listing(self.names)} is {cause}.")
@@ -296,3 +309,7 @@ class Dataset:
             absorbed=self.absorbed and self.absorbed.without_data(),
             source=None,
         )
+
+    def portable(self) -> "Dataset":
+        """What can be saved: partitioned rows stay where they are."""
+        return self.without_data() if self.source else self

@@ -11,7 +11,7 @@ import pandas as pd
 from retire import checks
 from retire._typing import Floats
 from retire.data.frames import check_unique, from_polars, numeric_matrix
-from retire.design.matrices import Table, with_columns
+from retire.design.matrices import DesignMatrix, with_columns
 
 
 class Encoder(Protocol):
@@ -19,7 +19,7 @@ class Encoder(Protocol):
     def formula_encoder(self) -> Any:
         """The `FormulaEncoder` behind it, if any."""
 
-    def matrix(self, data: Any) -> tuple[Table, pd.Index | None]:
+    def matrix(self, data: Any) -> tuple[DesignMatrix, pd.Index | None]:
         """A row per row of `data`, NaN where an input is missing, and the index if it has one."""
 
     def term_columns(self) -> dict[Hashable, list[int]]:
@@ -27,6 +27,9 @@ class Encoder(Protocol):
 
     def level_coding(self, term: Hashable) -> tuple[list[Any], Floats] | None:
         """If the term is one categorical factor, its levels and each one's row of the design."""
+
+    def quadratic_penalty(self) -> Floats | None:
+        """The terms' own penalty matrices, on the diagonal of one for all columns."""
 
     def without_data(self) -> "Encoder": ...
 
@@ -51,10 +54,13 @@ class ArrayEncoder:
     def level_coding(self, term: Hashable) -> None:
         return None
 
+    def quadratic_penalty(self) -> None:
+        return None
+
     def without_data(self) -> "ArrayEncoder":
         return self
 
-    def matrix(self, data: Any) -> tuple[Table, pd.Index | None]:
+    def matrix(self, data: Any) -> tuple[DesignMatrix, pd.Index | None]:
         data, p = from_polars(data), len(self.names)
         if isinstance(data, dict):
             data = pd.DataFrame({key: np.atleast_1d(value) for key, value in data.items()})
@@ -109,10 +115,14 @@ class SubsetEncoder:
         found = self.whole.level_coding(term)
         return found and (found[0], found[1][:, self.columns])
 
+    def quadratic_penalty(self) -> Floats | None:
+        whole = self.whole.quadratic_penalty()
+        return None if whole is None else whole[np.ix_(self.columns, self.columns)]
+
     def without_data(self) -> "SubsetEncoder":
         return SubsetEncoder(self.whole.without_data(), self.columns, self.own, self.terms)
 
-    def matrix(self, data: Any) -> tuple[Table, pd.Index | None]:
+    def matrix(self, data: Any) -> tuple[DesignMatrix, pd.Index | None]:
         labels = data.index if isinstance(data, pd.Series) else getattr(data, "columns", None)
         labels = data if isinstance(data, Mapping) else labels
         if labels is None or not self.own.named:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from retire import checks, limits
 from retire._typing import Floats
-from retire.design.matrices import Table, canonical
+from retire.design.matrices import DesignMatrix, canonical
 
 
 def is_polars(data: Any) -> bool:
@@ -180,7 +180,7 @@ def _is_ready(values: Any) -> bool:
     return isinstance(values, np.ndarray) and values.dtype == float and values.flags.forc
 
 
-def numeric_matrix(values: Any, name: str) -> Table:
+def numeric_matrix(values: Any, name: str) -> DesignMatrix:
     """`numeric_array`, or a sparse matrix's own canonical copy."""
     if not sparse.issparse(values):
         return numeric_array(values, name)

@@ -8,7 +8,7 @@ from statsmodels.base.data import ModelData, PandasData
 from retire.data.dataset import Dataset
 from retire.data.formula.spec import engine_spec
 from retire.data.rows import take
-from retire.design.matrices import Table, is_sparse
+from retire.design.matrices import DesignMatrix, is_sparse
 
 
 class _FormulaData(PandasData):
@@ -24,7 +24,7 @@ class _FormulaData(PandasData):
         raise AttributeError(f"The model's data has no attribute {name!r}.")
 
 
-def read_only(values: Table) -> Table:
+def read_only(values: DesignMatrix) -> DesignMatrix:
     if is_sparse(values):
         parts = tuple(map(read_only, (values.data, values.indices, values.indptr)))
         return type(values)(parts, values.shape)

@@ -7,16 +7,15 @@ from itertools import islice
 import numpy as np
 from scipy import linalg
 
-from retire._kernel.columns import Columns
-from retire._kernel.dense import DenseColumns
-from retire._kernel.gram import weighted_gram
+from retire._kernel.columns.base import Columns
+from retire._kernel.columns.dense import DenseColumns
+from retire._kernel.linalg.gram import weighted_gram
 from retire._typing import Floats
 from retire.design import matrices
 from retire.design.interface import Basis
-from retire.design.partitioned.problem import PartitionedProblem
 from retire.design.problem import Problem, row_blocks
 from retire.design.rank import dependencies
-from retire.design.roots import check_square, column_triangle, inverse_root
+from retire.design.roots import column_triangle, inverse_root
 
 # Up to this (uncentred) variance inflation factor, a design serves as it is.
 _MAX_INFLATION = 1e4
@@ -84,11 +83,6 @@ def orthonormal_basis(problem: Problem) -> tuple[Basis, DenseColumns]:
 
 def redundant_columns(problem: Problem) -> list[int]:
     """The columns that earlier ones span, for a reason other than a lack of rows."""
-    if isinstance(problem, PartitionedProblem):
-        described, root = problem.survey.standardized(problem.constant)
-        return sorted(g[-1] for g in dependencies(root, described, problem.constant, problem.n))
-    if matrices.is_sparse(problem.exog):
-        check_square(problem.p, "Leave out collinear='drop': penalised fits do not need it.")
     if problem.n > problem.p and plain_basis(problem):
         return []
     columns, most_rank = problem.standardized(), problem.n

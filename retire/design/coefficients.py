@@ -1,10 +1,12 @@
-"""What designs do with their coefficients alone, wherever their rows are."""
+"""What designs share, wherever their rows are."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from retire._typing import Floats
+from retire._typing import Floats, Indices
 from retire.design.interface import Basis
 from retire.design.problem import Problem
 
@@ -35,6 +37,13 @@ class BasisDesign(Rounding):
 
     def effects(self, coef: Floats) -> None:
         return None
+
+    def effect_leverage(self, chosen: Indices) -> Floats:
+        return np.zeros(len(chosen))
+
+    def cluster_corrections(self, groups: Sequence[Any], counts: Sequence[int]) -> list[float]:
+        n, df_resid = self._problem.n, self._problem.df_resid
+        return [count / (count - 1) * (n - 1) / df_resid for count in counts]
 
     def magnitude(self, coef: Floats) -> float:
         return float(np.abs(coef).dot(self._column_rms))

@@ -4,23 +4,24 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from retire._kernel import passes
-from retire._kernel.linesearch import step_length
-from retire._kernel.rule import GammaRule
-from retire._kernel.tail import moments
+from retire._kernel.gamma.rule import GammaRule
+from retire._kernel.gamma.tail import moments
+from retire._kernel.linalg import passes
+from retire._kernel.steps.linesearch import step_length
 from retire._typing import Floats, Indices, Mask
 from retire.design import matrices
-from retire.design.basis import orthonormal_basis, plain_basis
+from retire.design.basis import orthonormal_basis, plain_basis, redundant_columns
 from retire.design.coefficients import BasisDesign, Rounding
-from retire.design.interface import Basis
+from retire.design.interface import Basis, Movable, Need, Stepper
+from retire.design.newton import Newton
 from retire.design.normal import GramEquations, Hessian
 from retire.design.problem import Problem, row_blocks
-from retire.losses import Loss
+from retire.objective.loss import Loss
 
 T = TypeVar("T")
 
@@ -32,7 +33,7 @@ _FEW = 1 / 16  # of the rows: up to this, picking them out beats reading them al
 class DenseRows:
     """What a sandwich asks of a matrix's rows."""
 
-    def __init__(self, matrix: matrices.Table, shares: Floats, basis: Basis) -> None:
+    def __init__(self, matrix: matrices.DesignMatrix, shares: Floats, basis: Basis) -> None:
         self._matrix, self.shares, self.basis, self.n = matrix, shares, basis, len(shares)
         self._hessian: Hessian | None = None
         self._longest: float | None = None  # of the rows, weighted and in units of the columns' rms
@@ -59,6 +60,9 @@ class DenseRows:
             rows = self._matrix[block]
             result[block] = np.einsum("ij,ij->i", rows @ matrix, rows)
         return result
+
+    def leverage(self, curvature: Floats, bread: Floats) -> Floats:
+        return self.shares * curvature * self.quadratic(bread)
 
     def grams(self, weights: Sequence[Floats]) -> list[Floats]:
         return list(map(self.gram, weights))
@@ -110,10 +114,10 @@ class DenseRows:
 class LocalDesign(DenseRows, Rounding):
     """What all designs share whose rows are in memory."""
 
-    is_in_memory = True
+    has_cheap_passes: ClassVar = True
 
     def __init__(self, problem: Problem, matrix: Floats, basis: Basis) -> None:
-        super().__init__(matrix, problem.shares, basis)
+        super().__init__(matrix, problem.shares, basis.penalized(problem.objective.quadratic))
         self._problem, self.response = problem, problem.response
         self.df_resid, self.resolution = problem.df_resid, problem.resolution
 
@@ -140,8 +144,10 @@ class LocalDesign(DenseRows, Rounding):
     def dot(self, first: Floats, second: Floats) -> float:
         return float(first.dot(second))  # `@` costs more per call, which small fits feel
 
-    def step_length(self, loss: Loss, gamma: float, resid: Floats, change: Floats) -> float:
-        return step_length(loss.kind, loss.tau, gamma, resid, change, self.shares)
+    def step_length(
+        self, loss: Loss, gamma: float, resid: Floats, change: Floats, penalty: Sequence[float]
+    ) -> float:
+        return step_length(loss.kind, loss.tau, gamma, resid, change, self.shares, *penalty)
 
     def tuning(
         self, gamma: float | str, tau: float, first: float | None = None
@@ -157,16 +163,18 @@ class LocalDesign(DenseRows, Rounding):
     def sandwich_rows(self, curvature: Floats) -> DenseRows:
         return self
 
+    def tally(self, loss: Loss, gamma: float, resid: Floats) -> None:
+        return None
+
 
 class MatrixDesign(LocalDesign, BasisDesign):
     """A design whose basis is one matrix in memory, dense or sparse."""
 
-    def __init__(self, problem: Problem, matrix: matrices.Table, basis: Basis) -> None:
+    def __init__(self, problem: Problem, matrix: matrices.DesignMatrix, basis: Basis) -> None:
         super().__init__(problem, matrix, basis)
         self.width, self._column_rms = problem.p, np.sqrt(basis.gram.diagonal())
 
     def reweighted(self, shares: Floats) -> "MatrixDesign":
-        """The same columns under other weights, which must be of the same order."""
         twin = copy.copy(self)
         twin.reweigh(shares)
         return twin
@@ -186,12 +194,27 @@ class MatrixDesign(LocalDesign, BasisDesign):
     def normal_equations(self, usual_curvature: float) -> GramEquations:
         return GramEquations(self, usual_curvature)
 
+    def stepper(self: Any, position: Movable) -> Stepper:
+        return Newton(self, position)
+
 
 class DenseDesign(MatrixDesign):
     """Uses the problem's own matrix where that is accurate, else one orthonormalised copy.
 
     `columns` is the kernel's view of that copy, which `orthonormal` insists on.
     """
+
+    label: ClassVar = "a dense design"
+    offers: ClassVar = frozenset({Need.ROWS, Need.COLUMNS, Need.DENSE})
+    way_out: ClassVar = ""
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        return True
+
+    @staticmethod
+    def redundant_columns(problem: Problem) -> list[int]:
+        return redundant_columns(problem)
 
     def __init__(self, problem: Problem, orthonormal: bool = False) -> None:
         matrix, self.columns = problem.exog, None

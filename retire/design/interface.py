@@ -5,18 +5,29 @@ design is free in how it stores both. Coefficients are those of the design's `ba
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from retire._typing import Floats, Indices
-from retire.losses import Loss
+from retire.design.problem import Problem
+from retire.objective.loss import Loss
 
-Vector = Any  # a value per row
+RowValues = Any  # a value per row
 
 _NEGLIGIBLE_ERROR = 1e-6
+
+
+class Need(Enum):
+    """What a feature may need of a design. Each value completes the words "it needs"."""
+
+    ROWS = "the rows in memory"
+    COLUMNS = "a column for every coefficient"
+    DENSE = "dense columns"
+    EFFECTS = "absorbed effects"
 
 
 @dataclass(frozen=True)
@@ -25,12 +36,23 @@ class Basis:
 
     `gram` is its weighted mean cross-product, and `Z @ whitener` is orthonormal.
     `Z @ loadings` gives the standardised columns, on which the KKT residual is defined.
+    `penalty` is the objective's quadratic part in these coordinates. Every Hessian includes it.
     """
 
     transform: Floats
     gram: Floats
     whitener: Floats
     loadings: Floats
+    penalty: Floats | None = None
+
+    def penalized(self, quadratic: Floats | None) -> "Basis":
+        if quadratic is None:
+            return self
+        return replace(self, penalty=self.transform.T @ quadratic @ self.transform)
+
+    def uniform_hessian(self, curvature: float) -> Floats:
+        hessian = curvature * self.gram
+        return hessian if self.penalty is None else hessian + self.penalty
 
     @cached_property
     def unit_errors(self) -> Floats:
@@ -49,13 +71,13 @@ class Rule(Protocol):
 
     floor: float
 
-    def __call__(self, resid: Vector) -> float: ...
+    def __call__(self, resid: RowValues) -> float: ...
 
 
 class CostlyRule:
     """A rule whose exact value may cost passes over the rows."""
 
-    def estimate(self, resid: Vector) -> float:
+    def estimate(self, resid: RowValues) -> float:
         """Near enough for a guess, and free."""
         raise NotImplementedError
 
@@ -63,7 +85,7 @@ class CostlyRule:
 class NormalEquations(Protocol):
     """Solves Z' diag(shares * curvature) Z step = pull, for one curvature after another."""
 
-    def solve(self, curvature: Vector, pull: Floats, slack: float) -> Floats:
+    def solve(self, curvature: RowValues, pull: Floats, slack: float) -> Floats:
         """`slack` is the relative error that the step may have. `curvature` may be overwritten."""
 
     def solve_uniform(self, curvature: float, pull: Floats, slack: float) -> Floats: ...
@@ -73,26 +95,26 @@ class RowSums(Protocol):
     """The rows of Z, as a sandwich needs them. `shares` are the weights, summing to 1."""
 
     basis: Basis
-    shares: Vector
+    shares: RowValues
     n: int
 
-    def grams(self, weights: Sequence[Vector]) -> list[Floats]:
+    def grams(self, weights: Sequence[RowValues]) -> list[Floats]:
         """Z' diag(w) Z for each w."""
 
-    def hessian(self, curvature: Vector, usual: float, slack: float = 0.0) -> Floats:
+    def hessian(self, curvature: RowValues, usual: float, slack: float = 0.0) -> Floats:
         """The Gram matrix at shares * curvature, most of which is `usual` or as in the last call.
 
         It may keep `curvature`, and change each value by the share `slack`.
         """
 
-    def fitted(self, coef: Floats) -> Vector:
+    def fitted(self, coef: Floats) -> RowValues:
         """Z @ coef"""
 
-    def quadratic(self, matrix: Floats) -> Vector:
-        """z' matrix z for each row z."""
+    def leverage(self, curvature: RowValues, bread: Floats) -> RowValues:
+        """Each row's, given the inverse of the Hessian at this curvature."""
 
     def cluster_products(
-        self, scores: Sequence[Vector], groups: Sequence[Any]
+        self, scores: Sequence[RowValues], groups: Sequence[Any]
     ) -> list[tuple[Floats, int]]:
         """S' S and the rows of S, which has each cluster's sums of each score times z side by side.
 
@@ -102,27 +124,79 @@ class RowSums(Protocol):
     def weighted_rows(self, chosen: Indices) -> Floats:
         """A few rows of Z, each times the root of its share."""
 
-    def where(self, marks: Vector) -> Indices:
+    def where(self, marks: RowValues) -> Indices:
         """The positions that are true."""
 
     def high_leverage(self, bound: float) -> Indices:
         """A few positions, among them all whose least-squares leverage exceeds `bound`."""
 
-    def rowwise(self, function: Callable[..., Floats], values: Vector, *more: Any) -> Vector:
+    def rowwise(self, function: Callable[..., Floats], values: RowValues, *more: Any) -> RowValues:
         """`function(values, *more)`, for a function that treats each row by itself."""
 
-    def sum_over(self, job: Callable[..., Any], *vectors: Vector) -> Any:
+    def sum_over(self, job: Callable[..., Any], *vectors: RowValues) -> Any:
         """The `total` of `job(z, *values)` over blocks of the rows of Z, which may be sparse."""
 
 
-class Design(RowSums, Protocol):
-    """`response` is centred, which `params` and `effects` undo."""
+class Movable(Protocol):
+    """A fit in progress, as a stepper sees it. `pull` is minus the gradient."""
 
-    response: Vector
+    loss: Loss
+    gamma: float
+    coef: Floats
+    resid: RowValues
+    pull: Floats
+    score_rms: float
+
+    def measure(self) -> None: ...
+
+    def threshold(self, tol: float) -> float: ...
+
+    def advance(self, step: Floats) -> float: ...
+
+
+class Stepper(Protocol):
+    def step(self, budget: int, tol: float) -> tuple[float, int]:
+        """Take one step. Return its length and the iterations that it used."""
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Weighted values that stand for the residuals, and others that stand for the response."""
+
+    resid: Floats
+    resid_weights: Floats
+    endog: Floats
+    endog_weights: Floats
+
+
+class Design(RowSums, Protocol):
+    """`response` is centred, which `params` and `effects` undo.
+
+    `label` names the kind of design in messages, `offers` is what it can do, and `way_out` tells
+    a user how to do without it.
+    """
+
+    label: ClassVar[str]
+    offers: ClassVar[frozenset[Need]]
+    way_out: ClassVar[str]
+    has_cheap_passes: ClassVar[bool]  # or else reading the rows costs far more than any sum
+    response: RowValues
     width: int  # the number of coefficients: the basis's, and then any absorbed levels'
     df_resid: int
-    is_in_memory: bool  # or else a pass over the rows costs far more than any sum in it
     resolution: float  # the rounding error that the response had before it was centred
+
+    def __init__(self, problem: Problem) -> None:
+        """It raises `CollinearColumns`."""
+
+    @staticmethod
+    def suits(problem: Problem) -> bool: ...
+
+    @staticmethod
+    def redundant_columns(problem: Problem) -> list[int]:
+        """The columns that earlier ones span, for a reason other than a lack of rows."""
+
+    def stepper(self, position: Movable) -> Stepper:
+        """Newton's method, in the form that suits this design."""
 
     def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
         """In the data's units. One that moves no fitted value by over `rounding` is zero."""
@@ -132,16 +206,16 @@ class Design(RowSums, Protocol):
 
     def coef(self, params: Floats) -> Floats: ...
 
-    def project(self, values: Vector) -> Floats:
+    def project(self, values: RowValues) -> Floats:
         """The least-squares coefficients of `values`."""
 
-    def try_step(self, step: Floats, loss: Loss, gamma: float, resid: Vector) -> Vector:
+    def try_step(self, step: Floats, loss: Loss, gamma: float, resid: RowValues) -> RowValues:
         """Z @ step. Its pass may also prepare what will be asked at the step's end."""
 
-    def scores(self, loss: Loss, gamma: float, resid: Vector) -> tuple[Floats, float]:
+    def scores(self, loss: Loss, gamma: float, resid: RowValues) -> tuple[Floats, float]:
         """The mean of L'(resid) z, and the root mean square of L'(resid)."""
 
-    def spread(self, resid: Vector) -> float:
+    def spread(self, resid: RowValues) -> float:
         """Their root mean square."""
 
     def sample(self) -> tuple[Floats, Floats, Floats | None] | None:
@@ -158,24 +232,45 @@ class Design(RowSums, Protocol):
     def violation(self, pull: Floats) -> float:
         """Its largest entry over the standardised columns."""
 
-    def dot(self, first: Vector, second: Vector) -> float: ...
+    def dot(self, first: RowValues, second: RowValues) -> float: ...
 
-    def step_length(self, loss: Loss, gamma: float, resid: Vector, change: Vector) -> float:
-        """How far to go along a step that adds `change` to the fitted values."""
+    def step_length(
+        self,
+        loss: Loss,
+        gamma: float,
+        resid: RowValues,
+        change: RowValues,
+        penalty: Sequence[float],
+    ) -> float:
+        """How far to go along a step that adds `change` to the fitted values.
+
+        `penalty` holds the slope and the curvature of the objective's quadratic part along it.
+        """
 
     def tuning(
         self, gamma: float | str, tau: float, first: float | None = None
     ) -> tuple[float, Rule | None]:
         """A first gamma, unless one is given, and the rule that moves it (None if it is fixed)."""
 
-    def distribution(self, loss: Loss, gamma: float, resid: Vector) -> tuple[Floats, Floats | None]:
+    def distribution(
+        self, loss: Loss, gamma: float, resid: RowValues
+    ) -> tuple[Floats, Floats | None]:
         """Values that stand for the residuals, the largest exactly, and the rows behind each."""
 
-    def moments(self, values: Vector) -> tuple[float, float]:
+    def moments(self, values: RowValues) -> tuple[float, float]:
         """The weighted mean and standard deviation."""
 
-    def sandwich_rows(self, curvature: Vector) -> RowSums:
-        """The rows of the sandwich: Z, less any absorbed effects at this curvature."""
+    def sandwich_rows(self, curvature: RowValues) -> RowSums:
+        """The rows of influence: Z, less any absorbed effects at this curvature."""
+
+    def effect_leverage(self, chosen: Indices) -> Floats:
+        """The part of these rows' least-squares leverage that is due to absorbed effects."""
+
+    def cluster_corrections(self, groups: Sequence[Any], counts: Sequence[int]) -> list[float]:
+        """The small-sample factor for each of the `cluster_products`, which have these counts."""
+
+    def tally(self, loss: Loss, gamma: float, resid: RowValues) -> Tally | None:
+        """What a summary needs of the rows, if a result will not have them at hand."""
 
 
 class LocalRows(Design, Protocol):
@@ -187,8 +282,10 @@ class LocalRows(Design, Protocol):
     def correlate(self, values: Floats) -> Floats:
         """values @ Z"""
 
+    def reweighted(self, shares: Floats) -> "LocalRows":
+        """The same columns under other weights, which must be of the same order."""
+
 
 def local(design: Any) -> LocalRows:
-    """For the features that are refused before they could meet another kind of design."""
-    assert hasattr(design, "rows")
+    """For the features that need `Need.ROWS`, and so meet no other kind of design."""
     return design

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from retire._kernel.gram import sparse_gram, sparse_quadratic, weighted_gram
-from retire._kernel.passes import row_norms, sparse_parts
+from retire._kernel.linalg.gram import sparse_gram, sparse_quadratic, weighted_gram
+from retire._kernel.linalg.passes import row_norms, sparse_parts
 from retire._typing import Floats, Indices, Mask
 
-Table = Any  # a float array, or a CSR array with sorted indices and no duplicates or stored zeros
+DesignMatrix = (
+    Any  # a float array, or a CSR array with sorted indices and no duplicates or stored zeros
+)
 
 _LARGE, _TALL = 1_000_000, 10  # entries, and rows per column
 _SAMPLED_ROWS, _DENSEST = 500, 0.1
@@ -20,7 +22,7 @@ def is_sparse(matrix: Any) -> bool:
     return type(matrix) is not np.ndarray and sparse.issparse(matrix)
 
 
-def canonical(matrix: Any) -> Table:
+def canonical(matrix: Any) -> DesignMatrix:
     """A sparse matrix in that form. It may change the given one."""
     result = sparse.csr_array(matrix.astype(float, copy=False), copy=False)
     result.sum_duplicates()
@@ -28,21 +30,21 @@ def canonical(matrix: Any) -> Table:
     return result
 
 
-def dense(matrix: Table) -> Floats:
+def dense(matrix: DesignMatrix) -> Floats:
     return matrix.toarray() if is_sparse(matrix) else matrix
 
 
-def stored(matrix: Table) -> Floats:
+def stored(matrix: DesignMatrix) -> Floats:
     """All values but implicit zeros, flat."""
     return matrix.data if is_sparse(matrix) else matrix.ravel("K")
 
 
-def with_columns(matrix: Table, columns: Any) -> Table:
+def with_columns(matrix: DesignMatrix, columns: Any) -> DesignMatrix:
     narrow = matrix[:, columns]
     return narrow.sorted_indices() if is_sparse(narrow) else narrow
 
 
-def find(matrix: Table, test: Callable[[Floats], Any]) -> tuple[Mask, Indices]:
+def find(matrix: DesignMatrix, test: Callable[[Floats], Any]) -> tuple[Mask, Indices]:
     """The rows with a value that passes a test which zero fails, and the count in each column."""
     if not is_sparse(matrix):
         passed = test(matrix)
@@ -52,7 +54,12 @@ def find(matrix: Table, test: Callable[[Floats], Any]) -> tuple[Mask, Indices]:
     return rows, np.bincount(matrix.indices[at], minlength=matrix.shape[1])
 
 
-def largest(matrix: Table) -> Floats:
+def row_counts(matrix: DesignMatrix) -> Indices:
+    """The number of non-zero values in each row."""
+    return np.diff(matrix.indptr) if is_sparse(matrix) else (matrix != 0).sum(axis=1)
+
+
+def largest(matrix: DesignMatrix) -> Floats:
     """The largest size in each column."""
     if not is_sparse(matrix):
         return np.maximum(matrix.max(axis=0, initial=0), -matrix.min(axis=0, initial=0))
@@ -61,14 +68,14 @@ def largest(matrix: Table) -> Floats:
     return sizes
 
 
-def gram(matrix: Table, weights: Floats) -> Floats:
+def gram(matrix: DesignMatrix, weights: Floats) -> Floats:
     """matrix' diag(weights) matrix"""
     if is_sparse(matrix):
         return sparse_gram(matrix.indptr, matrix.indices, matrix.data, weights, matrix.shape[1])
     return weighted_gram(matrix, weights)
 
 
-def inverse_form_bounds(matrix: Table, grams: Sequence[Floats]) -> list[Floats]:
+def inverse_form_bounds(matrix: DesignMatrix, grams: Sequence[Floats]) -> list[Floats]:
     """For each positive definite A, at least z' inv(A) z for each row z.
 
     It costs one pass over a dense matrix, and is exact for a sparse one.
@@ -82,7 +89,7 @@ def inverse_form_bounds(matrix: Table, grams: Sequence[Floats]) -> list[Floats]:
     return [norms / max(value, 1e-100) for value in least]
 
 
-def compacted(matrix: Table) -> Table:
+def compacted(matrix: DesignMatrix) -> DesignMatrix:
     """A large, tall matrix that is mostly zeros, as dummies are, in sparse form."""
     n, p = matrix.shape
     if is_sparse(matrix) or matrix.size < _LARGE or n < _TALL * p:

@@ -1,4 +1,4 @@
-"""A sample and a loss: what every solver is given."""
+"""A sample and an objective: what every solver is given."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from retire._kernel.columns import Columns
-from retire._kernel.dense import DenseColumns
-from retire._kernel.rule import GammaRule
-from retire._kernel.sparse import SparseColumns
+from retire._kernel.columns.base import Columns
+from retire._kernel.columns.dense import DenseColumns
+from retire._kernel.columns.sparse import SparseColumns
+from retire._kernel.gamma.rule import GammaRule
 from retire._typing import Floats, Indices
-from retire.design.levels import Levels, counted_levels
-from retire.design.matrices import Table, compacted, dense, is_sparse
-from retire.gamma import EPSILON, OutlierRule, ResponseProfile
-from retire.losses import Loss
+from retire.design.absorbed.levels import Levels, counted_levels
+from retire.design.matrices import DesignMatrix, compacted, dense, is_sparse
+from retire.objective import Objective
+from retire.objective.gamma import EPSILON, OutlierRule, ResponseProfile
+from retire.objective.loss import Loss
+from retire.objective.penalties import Penalty
 
 _BLOCK_ENTRIES = 1 << 16  # half a megabyte, which stays in cache
 _TALL_BLOCK = 512  # rows, for matrices so wide that a block in cache would starve BLAS
@@ -29,22 +31,34 @@ def row_blocks(n: int, width: int, least: int = 1) -> Iterator[slice]:
 
 @dataclass(frozen=True)
 class Problem:
-    """A sample and a loss.
+    """A sample and an objective.
 
     `exog` is the user's whole matrix and is never copied for a subset: `rows` picks the rows in use
     (None for all), while `endog` and the positive `weights` (None for equal) hold those rows alone.
     """
 
-    exog: Table
+    exog: DesignMatrix
     endog: Floats
     weights: Floats | None
     rows: Indices | None
     constant: int  # the constant column, or -1
     n_slopes: int
-    loss: Loss
-    gamma: float | str
+    objective: Objective
     span: Floats | None = None  # without a constant column, weights with exog @ span == 1
     levels: Levels | None = None  # of the absorbed factors, in the rows in use
+
+    @property
+    def loss(self) -> Loss:
+        return self.objective.loss
+
+    @property
+    def gamma(self) -> float | str:
+        return self.objective.gamma
+
+    @property
+    def penalty(self) -> Penalty:
+        assert self.objective.penalty is not None
+        return self.objective.penalty
 
     @property
     def n(self) -> int:
@@ -75,12 +89,12 @@ class Problem:
 
     @property
     def offset(self) -> float:
-        """What solvers subtract from the response, so that its level costs them no precision."""
+        """What solvers subtract from the response, so that its mean costs them no precision."""
         return self.profile.center if self.constant >= 0 or self.levels else 0.0
 
     @property
     def resolution(self) -> float:
-        """The rounding error that the response has at that level."""
+        """The rounding error that the response has before it is centred."""
         return EPSILON * abs(self.offset)
 
     @cached_property
@@ -101,7 +115,7 @@ class Problem:
         # From above, since ties in the response can make zero a fixed point as well.
         return first or max(rule(self.response), self.profile.spread, rule.floor), rule
 
-    def exog_rows(self, chosen: slice | Indices) -> Table:
+    def exog_rows(self, chosen: slice | Indices) -> DesignMatrix:
         return self.exog[chosen if self.rows is None else self.rows[chosen]]
 
     def mean(self, values: Any) -> float:
@@ -126,8 +140,11 @@ class Problem:
         count = int((sizes > bound).sum())
         return count, self.mean(sizes > bound), float(np.sort(sizes)[-max(count // 2, 1)])
 
-    def at_level(self, tau: float) -> "Problem":
-        return self if tau == self.loss.tau else replace(self, loss=Loss(self.loss.name, tau))
+    def at_tau(self, tau: float) -> "Problem":
+        return self if tau == self.loss.tau else self.with_objective(loss=Loss(self.loss.name, tau))
+
+    def with_objective(self, **changes: Any) -> "Problem":
+        return replace(self, objective=replace(self.objective, **changes))
 
     def subset(self, chosen: Indices) -> "Problem":
         return replace(

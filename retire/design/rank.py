@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from retire._kernel.columns import Columns
+from retire._kernel.columns.base import Columns
 from retire._typing import Floats, Indices
-from retire.gamma import EPSILON
+from retire.objective.gamma import EPSILON
 
 DEPENDENT = 1e-10  # a unit column this close to the span of others lies in it
 _INVOLVED = 1e-6  # of the largest weight in a dependency
@@ -41,8 +41,8 @@ def dependencies(
         involved = np.abs(weights) > _INVOLVED * np.abs(weights).max()
         involved[last] = True
         group = kept[: last + 1][involved]
-        levels = weights[involved] * columns.center[group] / columns.scale[group]
-        needs_constant = abs(levels.sum()) > _INVOLVED * (1 + np.abs(levels).sum())
+        means = weights[involved] * columns.center[group] / columns.scale[group]
+        needs_constant = abs(means.sum()) > _INVOLVED * (1 + np.abs(means).sum())
         yield [constant] * bool(needs_constant) + group.tolist()
         if len(kept) == 1:
             return

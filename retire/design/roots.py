@@ -4,8 +4,8 @@ import numpy as np
 from scipy import linalg
 
 from retire import limits
-from retire._kernel.columns import Columns
-from retire._kernel.dense import DenseColumns
+from retire._kernel.columns.base import Columns
+from retire._kernel.columns.dense import DenseColumns
 from retire._typing import Floats, Indices
 from retire.design.problem import row_blocks
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from retire._typing import Floats, Indices
-from retire.design.matrices import Table, dense, find, is_sparse
+from retire.design.matrices import DesignMatrix, dense, find, is_sparse
 
 _SLACK = 1e-11  # of a sum that should be one
 _SUM_SLACK = 1e-7  # the same within a running total over all columns
@@ -11,7 +11,7 @@ _MOST_COMBINED = 1000  # sparse columns, beyond which only adjacent ones are tri
 _FIRST_ROWS = 64  # which rule out nearly all columns
 
 
-def constant_column(exog: Table, rows: Indices | None = None) -> int:
+def constant_column(exog: DesignMatrix, rows: Indices | None = None) -> int:
     """The column of ones, else the first with one non-zero value in these rows, else -1."""
     if is_sparse(exog):
         return _sparse_constant(exog if rows is None else exog[rows])
@@ -25,7 +25,7 @@ def constant_column(exog: Table, rows: Indices | None = None) -> int:
     return -1
 
 
-def _sparse_constant(exog: Table) -> int:
+def _sparse_constant(exog: DesignMatrix) -> int:
     head = exog[:_FIRST_ROWS]
     full = np.flatnonzero(np.bincount(head.indices) == head.shape[0])
     if len(full) == 1:  # the usual case, which needs no slice of columns
@@ -36,7 +36,7 @@ def _sparse_constant(exog: Table) -> int:
     return int(full[found]) if found >= 0 else -1
 
 
-def spanning_weights(exog: Table, rows: Indices | None) -> Floats | None:
+def spanning_weights(exog: DesignMatrix, rows: Indices | None) -> Floats | None:
     """Weights v with `exog[rows] @ v == 1`, or None."""
     in_use = np.arange(exog.shape[0]) if rows is None else rows
     run = _run_of_shares(exog, in_use)
@@ -47,11 +47,11 @@ def spanning_weights(exog: Table, rows: Indices | None) -> Floats | None:
     return _any_combination(exog, in_use)
 
 
-def _misfits(exog: Table, rows: Indices, weights: Floats) -> Indices:
+def _misfits(exog: DesignMatrix, rows: Indices, weights: Floats) -> Indices:
     return np.flatnonzero(np.abs((exog @ weights)[rows] - 1) > _SLACK)
 
 
-def _run_of_shares(exog: Table, rows: Indices) -> Floats | None:
+def _run_of_shares(exog: DesignMatrix, rows: Indices) -> Floats | None:
     """Adjacent columns in [0, 1] that sum to one: a factor's dummies, or a spline basis."""
     sample = exog[rows if is_sparse(exog) else rows[:: max(len(rows) // _FIRST_ROWS, 1)]]
     probe = 2 + np.sin(np.arange(sample.shape[0]) ** 1.5)
@@ -76,7 +76,7 @@ def _run_of_shares(exog: Table, rows: Indices) -> Floats | None:
     return None
 
 
-def _any_combination(exog: Table, rows: Indices) -> Floats | None:
+def _any_combination(exog: DesignMatrix, rows: Indices) -> Floats | None:
     # A few rows rule most designs out. Rows that the rest contradict join them.
     chosen = np.arange(len(rows))[:: max(len(rows) // (2 * exog.shape[1] + 50), 1)]
     for _ in range(exog.shape[1] + 1):

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 from scipy import linalg, sparse
 
 from retire import limits
-from retire._kernel.gram import sparse_quadratic
+from retire._kernel.linalg.gram import sparse_quadratic
 from retire._typing import Floats, Indices
 from retire.design import matrices
-from retire.design.basis import check_independent, plain_basis
+from retire.design.basis import check_independent, plain_basis, redundant_columns
 from retire.design.dense import MatrixDesign
-from retire.design.interface import Basis
-from retire.design.matrices import Table
+from retire.design.interface import Basis, Need
+from retire.design.matrices import DesignMatrix
 from retire.design.problem import Problem
 from retire.design.roots import check_square, column_triangle
 
@@ -24,6 +25,19 @@ _WEAK_PIVOT = 1e-2  # of a unit column: what earlier ones leave of it
 
 class SparseDesign(MatrixDesign):
     """Uses the columns as they are, but for any that the others nearly span."""
+
+    label: ClassVar = "a sparse design"
+    offers: ClassVar = frozenset({Need.ROWS, Need.COLUMNS})
+    way_out: ClassVar = "pass a dense design"
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        return matrices.is_sparse(problem.exog)
+
+    @staticmethod
+    def redundant_columns(problem: Problem) -> list[int]:
+        check_square(problem.p, "Leave out collinear='drop': penalised fits do not need it.")
+        return redundant_columns(problem)
 
     def __init__(self, problem: Problem) -> None:
         check_square(problem.p, "Use fewer columns, or a penalised fit.")
@@ -48,7 +62,7 @@ class SparseDesign(MatrixDesign):
         return np.flatnonzero(self.shares * self.quadratic(whitener @ whitener.T) > bound)
 
 
-def _mended(problem: Problem, matrix: Table) -> tuple[Table, Basis]:
+def _mended(problem: Problem, matrix: DesignMatrix) -> tuple[DesignMatrix, Basis]:
     """Each column that the constant and earlier ones nearly span gives way to what they leave."""
     columns, every = problem.standardized(), np.arange(problem.p)
     triangle = check_independent(column_triangle(columns, problem.shares), columns, problem)

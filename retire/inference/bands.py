@@ -1,13 +1,13 @@
-"""Sup-t bands: intervals at several levels of tau that all cover at once."""
+"""Sup-t bands: intervals at several taus of tau that all cover at once."""
 
 import numpy as np
 from scipy import optimize, special
 
 from retire._typing import Floats
 from retire.design.problem import row_blocks
-from retire.inference.covariance import critical_value
+from retire.inference.covariance.record import critical_value
 
-_DIRECTIONS = 40_000  # which put a band's level within about 0.001
+_DIRECTIONS = 40_000  # which put a band's coverage within about 0.001
 _BINS = 500
 
 

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from retire._typing import Floats, Indices
-from retire.design.choice import local_design_for
+from retire.design.choice import DESIGNS, design_for, design_name
 from retire.design.dense import DenseDesign
-from retire.design.matrices import is_sparse
+from retire.design.interface import Need, local
 from retire.design.problem import Problem
 from retire.inference import half_panel
 from retire.parallel import Run, run_jobs
@@ -65,25 +65,27 @@ def _refit_by_newton(
     fit: Solution,
     multipliers: Multipliers,
     plan: Sequence[half_panel.Part],
-    level: float | None,
+    quantile_level: float | None,
     seeds: Sequence[int],
 ) -> list[Floats]:
     """For what the kernel cannot do: other designs, a plan of several parts, a quantile level."""
-    problem, stopping = replace(problem, gamma=fit.gamma), Stopping(_TOL, METHODS["newton"])
+    problem, stopping = problem.with_objective(gamma=fit.gamma), Stopping(_TOL, METHODS["newton"])
     draws = np.zeros((len(seeds), problem.p))
-    for part, rows, design in half_panel.samples(problem, local_design_for(problem), plan):
-        for tau, weight in part.levels(problem.loss.tau):
-            sample = rows.at_level(tau)
+    for part, rows, design in half_panel.samples(problem, design_for(problem), plan):
+        for tau, weight in part.taus(problem.loss.tau):
+            sample = rows.at_tau(tau)
             start = minimize(sample, design, "newton", stopping, design.coef(fit.params)).coef
             for k, seed in enumerate(run.while_wanted(seeds)):
                 drawn = multipliers.draw(problem.n, np.random.default_rng(seed))
                 weights = sample.shares * (drawn if part.rows is None else drawn[part.rows])
-                own = design.reweighted(weights / weights.sum())
-                if level is None:
+                own = local(design).reweighted(weights / weights.sum())
+                if quantile_level is None:
                     refit = minimize(sample, own, "newton", stopping, start).solution
                 else:
                     odds = math.log(tau / (1 - tau))
-                    refit = search(sample, own, level, stopping, start, odds)[0].fit.solution
+                    refit = search(sample, own, quantile_level, stopping, start, odds)[
+                        0
+                    ].fit.solution
                 draws[k] += weight * refit.params if refit.converged else np.nan
     return [params for params in draws if not np.isnan(params).any()]
 
@@ -96,20 +98,21 @@ def draw(
     generator: np.random.Generator,
     n_jobs: int | None,
     correction: half_panel.Correction | None = None,
-    level: float | None = None,
+    quantile_level: float | None = None,
 ) -> Floats:
     """The coefficients of each draw that converged, at the fit's own gamma.
 
-    Given a quantile `level`, each draw has the tau that puts this share of its weight below it.
+    Given a `quantile_level`, each draw has the tau that puts this share of its weight below it.
     """
     seeds = generator.integers(2**63, size=n_boot).tolist()
     job: Callable[..., list[Floats]] = _refit
     shared: tuple[object, ...] = problem, fit, multipliers
-    if problem.levels or level or is_sparse(problem.exog):
+    has_columns = Need.DENSE in DESIGNS[design_name(problem)].offers
+    if quantile_level or not has_columns or problem.objective.quadratic is not None:
         plan = [half_panel.Part(None, 1.0)]
         if correction:
             plan = half_panel.parts(problem, correction.time, correction.has_control)
-        job, shared = _refit_by_newton, (*shared, plan, level)
+        job, shared = _refit_by_newton, (*shared, plan, quantile_level)
     jobs = [(*shared, seeds[first : first + _BATCH]) for first in range(0, n_boot, _BATCH)]
     batches = run_jobs(job, jobs, n_jobs, "Bootstrap")
     draws = np.array([params for batch in batches for params in batch]).reshape(-1, problem.p)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from retire._kernel.columns import Columns
+from retire._kernel.columns.base import Columns
 from retire._solver import Solver
 from retire._typing import Floats, Mask
 from retire.design.problem import Problem
@@ -19,12 +19,12 @@ _EXPLAINED = 1e-6  # a remainder this small means that the other columns span th
 def _nodewise_residual(columns: Columns, shares: Floats, j: int, free: Mask) -> Floats:
     """What a lasso on the other columns leaves of column j, with `free` ones unpenalised.
 
-    Its level is sigma sqrt(log(p) / n), with sigma the root mean square of that remainder.
+    Its alpha is sigma sqrt(log(p) / n), with sigma the root mean square of that remainder.
     """
     solver = Solver(columns, columns.fitted(np.array([j]), 1), shares, 0, 0.5, math.inf, None, 0.0)
-    level, sigma = math.sqrt(math.log(max(columns.p, 2)) / columns.n), 1.0
+    alpha, sigma = math.sqrt(math.log(max(columns.p, 2)) / columns.n), 1.0
     for _ in range(_SCALE_UPDATES):
-        l1 = np.where(free, 0, sigma * level / 2)  # the loss at tau = 0.5 is r^2 / 4
+        l1 = np.where(free, 0, sigma * alpha / 2)  # the loss at tau = 0.5 is r^2 / 4
         l1[j] = np.inf
         solver.solve(l1, np.zeros(columns.p), DEFAULT_TOL, 0, DEFAULT_MAXITER)
         sigma = math.sqrt(solver.resid**2 @ shares)

@@ -9,20 +9,18 @@ tau = 0.5 there is no such bias, so whatever it does there is subtracted, as a c
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
 from retire._typing import Codes, Floats, Indices
-from retire.design.absorbed import AbsorbedDesign
+from retire.design.absorbed.levels import Levels
 from retire.design.basis import CollinearColumns
-from retire.design.levels import Levels
+from retire.design.choice import design_for
+from retire.design.interface import Design
 from retire.design.problem import Problem
-from retire.inference import absorbed
-from retire.solvers.solution import Fit, Solution, Stopping
+from retire.inference.covariance import TYPES
+from retire.solvers.solution import Solution, SolvedFit, Stopping
 from retire.solvers.unpenalized import minimize
-
-D = TypeVar("D")
 
 FEWEST_ROWS = 4  # of a level that is halved, since a half of one row says nothing of the slopes
 # The weight of a split is 1 in a balanced panel. Far larger ones trade the bias for noise.
@@ -59,7 +57,7 @@ class Part:
     weight: float
     control: float = 0.0
 
-    def levels(self, tau: float) -> list[tuple[float, float]]:
+    def taus(self, tau: float) -> list[tuple[float, float]]:
         """Each tau to fit, with its weight."""
         pairs = [(tau, self.weight), (0.5, self.control)]
         if tau == 0.5:
@@ -139,8 +137,8 @@ def _split_weights(whole: Floats, halved: Floats) -> Floats:
 
 
 def samples(
-    problem: Problem, design: D, plan: Sequence[Part]
-) -> Iterator[tuple[Part, Problem, D | AbsorbedDesign]]:
+    problem: Problem, design: Design, plan: Sequence[Part]
+) -> Iterator[tuple[Part, Problem, Design]]:
     """One part's problem and design at a time, so that memory holds only one."""
     for part in plan:
         if part.rows is None:
@@ -148,7 +146,7 @@ def samples(
             continue
         half = problem.subset(part.rows)
         try:
-            own = AbsorbedDesign(half)
+            own = design_for(half)
         except CollinearColumns as error:
             raise Undetermined([group[-1] for group in error.groups]) from None
         yield part, half, own
@@ -156,8 +154,8 @@ def samples(
 
 def correct(
     problem: Problem,
-    design: AbsorbedDesign,
-    fits: Sequence[Fit],
+    design: Design,
+    fits: Sequence[SolvedFit],
     time: Indices | None,
     stopping: Stopping,
     cov_type: str | None,
@@ -168,32 +166,33 @@ def correct(
     moves = [np.zeros((problem.n, problem.p), order="F") for _ in fits if cov_type]
     solved: list[list[Solution]] = [[] for _ in fits]
     plan = parts(problem, time, has_control)
-    plan = [part for part in plan if any(part.levels(fit.loss.tau) for fit in fits)]
+    plan = [part for part in plan if any(part.taus(fit.loss.tau) for fit in fits)]
     for part, sample, own in samples(problem, design, plan):
         to_whole = np.linalg.solve(design.basis.transform, own.basis.transform).T
         rows = slice(None) if part.rows is None else part.rows
         for k, whole in enumerate(fits):
-            for tau, weight in part.levels(whole.loss.tau):
+            for tau, weight in part.taus(whole.loss.tau):
                 fit = whole
                 if part.rows is not None or tau != whole.loss.tau:
                     start = own.coef(whole.solution.params)
-                    held = held_at(sample, whole).at_level(tau)
+                    held = held_at(sample, whole).at_tau(tau)
                     fit = minimize(held, own, "newton", stopping, start)
                 slopes[k] += weight * fit.solution.params
                 solved[k].append(replace(fit.solution, effects=None))
                 if cov_type:
-                    moves[k][rows] += absorbed.influences(own, fit, cov_type) @ (weight * to_whole)
+                    own_moves = TYPES[cov_type].influences(own, fit).moves()
+                    moves[k][rows] += own_moves @ (weight * to_whole)
     each = zip(fits, slopes, solved, strict=True)
     return [_with_slopes(problem, *parts, stopping) for parts in each], moves
 
 
-def held_at(problem: Problem, fit: Fit) -> Problem:
-    """At the fit's level and gamma, so that all parts have one target."""
-    return replace(problem, loss=fit.loss, gamma=fit.solution.gamma)
+def held_at(problem: Problem, fit: SolvedFit) -> Problem:
+    """At the fit's tau and gamma, so that all parts have one target."""
+    return problem.with_objective(loss=fit.loss, gamma=fit.solution.gamma)
 
 
 def _with_slopes(
-    problem: Problem, fit: Fit, slopes: Floats, solved: list[Solution], stopping: Stopping
+    problem: Problem, fit: SolvedFit, slopes: Floats, solved: list[Solution], stopping: Stopping
 ) -> Solution:
     """The solution with these slopes, and the effects that suit them."""
     plain = fit.solution
@@ -201,8 +200,9 @@ def _with_slopes(
         return plain
     assert plain.effects is not None
     rest = problem.resid(slopes, np.zeros(len(plain.effects)))
-    alone = replace(held_at(problem, fit), exog=np.empty((problem.n, 0)), rows=None, endog=rest)
-    design = AbsorbedDesign(alone)
+    held = held_at(problem, fit).with_objective(quadratic=None)
+    alone = replace(held, exog=np.empty((problem.n, 0)), rows=None, endog=rest)
+    design = design_for(alone)
     last = minimize(alone, design, "newton", stopping, design.coef(np.empty(0))).solution
     solved = [*solved, last]
     return replace(

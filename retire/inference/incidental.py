@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from retire._typing import Floats
-from retire.design.absorbed import AbsorbedDesign
+from retire.design.interface import Design, local
 from retire.design.problem import Problem
 from retire.inference import half_panel
-from retire.solvers.solution import Fit
+from retire.solvers.solution import SolvedFit
 from retire.solvers.unpenalized import STRICT
 
 _CLEAR_DIFFERENCE = 2.0  # standard errors between a slope and the mean's
@@ -24,18 +24,23 @@ class Bias:
     corrected: float | None
 
 
+def rows_per_level(problem: Problem) -> float:
+    """In the factor with the most levels."""
+    assert problem.levels is not None
+    return problem.n / max(problem.levels.sizes)
+
+
 def is_too_short_to_tell(problem: Problem) -> bool:
     """With two or three rows to a level, the slopes stay near the mean's whatever the truth."""
-    assert problem.levels is not None
-    return problem.n < (half_panel.FEWEST_ROWS - 0.5) * max(problem.levels.sizes)
+    return rows_per_level(problem) < half_panel.FEWEST_ROWS - 0.5
 
 
-def find_bias(problem: Problem, design: AbsorbedDesign, fit: Fit, errors: Floats) -> Bias | None:
+def find_bias(problem: Problem, design: Design, fit: SolvedFit, errors: Floats) -> Bias | None:
     """The bias pulls a slope toward the mean's. So only one that differs from that is corrected."""
     gamma, params = fit.solution.gamma, fit.solution.params
-    pull = design.correlate(design.shares * fit.resid.clip(-gamma, gamma))[: design.p]
+    pull = local(design).correlate(design.shares * fit.resid.clip(-gamma, gamma))[: problem.p]
     outward = -design.basis.transform @ pull / errors
-    reach = _LARGEST_PULL * max(design.levels.sizes) / design.n
+    reach = _LARGEST_PULL / rows_per_level(problem)
     is_suspect = np.abs(outward) > max(_CLEAR_DIFFERENCE, _HARMFUL / reach)
     if not is_suspect.any():
         return None

@@ -3,7 +3,6 @@
 import numpy as np
 
 from retire._typing import Indices
-from retire.design.absorbed import AbsorbedDesign
 from retire.design.interface import Design
 from retire.design.problem import row_blocks
 
@@ -16,9 +15,7 @@ def lone_rows(design: Design) -> tuple[Indices, Indices]:
     """The coefficients that rest on one row, and those rows."""
     basis = design.basis
     candidates = design.high_leverage(_HIGH)
-    from_effects = np.zeros(len(candidates))
-    if isinstance(design, AbsorbedDesign):
-        from_effects = design.effect_leverage(candidates)
+    from_effects = design.effect_leverage(candidates)
     terms = rows = np.empty(0, dtype=np.intp)
     for block in row_blocks(len(candidates), len(basis.gram)):
         chosen = candidates[block]

@@ -1,19 +1,21 @@
 """Tests that the share of rows below a fit is the same everywhere, as a quantile's must be."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import special
 
-from retire._kernel.quantile import quantile
+from retire._kernel.gamma.quantile import quantile
 from retire._typing import Floats
 from retire.design import matrices
 from retire.design.interface import Design
-from retire.design.matrices import Table
+from retire.design.matrices import DesignMatrix
 from retire.inference import sandwich
-from retire.inference.sandwich import CovarianceSpec
+from retire.inference.covariance import TYPES
+from retire.inference.covariance.base import CovarianceSpec
 from retire.inference.wald import wald_statistic
-from retire.solvers.solution import Fit
+from retire.solvers.solution import SolvedFit
 
 _SIZE = 0.001  # of each of the two tests, which heavy tails make several times as large
 _NOTABLE = 0.1  # the least standard deviation of the share that matters, over the tail's own share
@@ -25,7 +27,7 @@ def _gaps(shares: Floats, resid: Floats, share: float) -> Floats:
 
 
 def _sums(
-    width: float, z: Table, shares: Floats, resid: Floats, gaps: Floats
+    width: float, z: DesignMatrix, shares: Floats, resid: Floats, gaps: Floats
 ) -> tuple[Floats, ...]:
     density = shares * (np.abs(resid) <= width) / (2 * width)
     return gaps @ z, shares @ z, matrices.gram(z, shares**2), matrices.gram(z, density)
@@ -37,7 +39,7 @@ def _pvalue(contrasts: Floats, gap: Floats, cov: Floats) -> float:
 
 
 def uneven_share(
-    design: Design, fit: Fit, share: float, spec: CovarianceSpec
+    design: Design, fit: SolvedFit, share: float, spec: CovarianceSpec
 ) -> tuple[float, float] | None:
     """If the share clearly varies with the regressors: its standard deviation, and a p-value.
 
@@ -62,9 +64,11 @@ def uneven_share(
         return None
     if (binomial := _pvalue(contrasts, gap, share * (1 - share) * squares)) > _SIZE:
         return None
-    score, _, root = sandwich.parts(design, fit, ignore_clipping=True)
+    curvature = design.rowwise(loss.curvature, fit.resid, np.inf)
+    root = sandwich.root_of(design, design.hessian(curvature, loss.usual_curvature), fit)
+    score = design.shares * design.rowwise(loss.score, fit.resid, gamma)
     both = np.hstack([np.eye(len(gap)), density @ root @ root.T])
-    dependence = CovarianceSpec("cluster" if spec.groups else "HC0", spec.groups, spec.lag_weights)
-    meat = sandwich.meat(design, [gaps, score], dependence, design.df_resid)
+    plain = replace(spec, use_correction=False)
+    meat = TYPES[spec.cov_type].meat(design, design, [gaps, score], plain)
     pvalue = max(binomial, _pvalue(contrasts, gap, both @ meat @ both.T))
     return (deviation, pvalue) if pvalue <= _SIZE else None

@@ -7,9 +7,9 @@ import numpy as np
 
 from retire._typing import Floats, Indices
 from retire.design.interface import Design
-from retire.design.matrices import Table
-from retire.losses import Loss
-from retire.solvers.solution import Fit, Solution
+from retire.design.matrices import DesignMatrix
+from retire.objective.loss import Loss
+from retire.solvers.solution import Solution, SolvedFit
 
 NOTABLE = 2.0  # standard errors
 _MOST_NAMED, _OF_THE_SHIFT = 10, 0.8  # rows, which are named until they make this share of it
@@ -30,11 +30,11 @@ def _pulls(loss: Loss, gamma: float, shares: Floats, resid: Floats, loads: Float
     return shares * loads * (loss.score(resid, np.inf) - loss.score(resid, gamma))
 
 
-def _largest(z: Table, pulls: Floats) -> tuple[float, list[float]]:
+def _largest(z: DesignMatrix, pulls: Floats) -> tuple[float, list[float]]:
     return pulls.sum(), np.sort(pulls[pulls > 0])[-_MOST_NAMED:].tolist()
 
 
-def responsible_rows(design: Design, fit: Fit, term: int, sign: float) -> Indices:
+def responsible_rows(design: Design, fit: SolvedFit, term: int, sign: float) -> Indices:
     """The few rows whose clipping does most to hold a coefficient from moving in this direction."""
     loss = fit.loss
     curvature = design.rowwise(loss.curvature, fit.resid, np.inf)

@@ -14,9 +14,9 @@ def unit_constraints(matrix: Floats, values: Floats, cov: Floats) -> tuple[Float
     return matrix / scale[:, None], values / scale
 
 
-def equality_contrasts(n_levels: int, p: int, columns: list[int]) -> Floats:
-    """R such that R b = 0 says: each of these coefficients is the same at every level."""
-    return np.kron(np.diff(np.eye(n_levels), axis=0), np.eye(p)[columns]).astype(np.float64)
+def equality_contrasts(n_taus: int, p: int, columns: list[int]) -> Floats:
+    """R such that R b = 0 says: each of these coefficients is the same at every tau."""
+    return np.kron(np.diff(np.eye(n_taus), axis=0), np.eye(p)[columns]).astype(np.float64)
 
 
 def wald_statistic(matrix: Floats, params: Floats, cov: Floats) -> tuple[float, int]:

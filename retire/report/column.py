@@ -75,7 +75,7 @@ class Column:
             return [Figures(estimate), ""]
         error, pvalue, low, high = self.inference[term]
         if self.converged:
-            estimate += "*" * sum(pvalue < level for level in stars)
+            estimate += "*" * sum(pvalue < bound for bound in stars)
         if cells == "ci":
             estimate += f" ({show(low)}, {show(high)})"
         return [Figures(estimate), Figures(f"({show(error)})" if cells == "se" else "")]

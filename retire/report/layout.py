@@ -40,7 +40,7 @@ class Table(SimpleTable):
         return Table, (self._sections[0][0], self._sections[1])
 
 
-class Facts(Table):
+class FactsTable(Table):
     """Names and values in two columns, as at the top of every statsmodels summary."""
 
     def __init__(self, facts: Sequence[tuple[str, str]], title: str, width: int) -> None:
@@ -59,7 +59,7 @@ class Facts(Table):
         SimpleTable.__init__(self, data, None, [row[0] for row in rows], title, txt_fmt=style)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Facts, self._arguments
+        return FactsTable, self._arguments
 
 
 class _Escaping:
@@ -90,7 +90,7 @@ class Summary(_Escaping, summary.Summary):
         super().__init__()
         width = max(WIDTH, len(body.as_text().partition("\n")[0]) if body else 0)
         self._title, self._notes = title, notes
-        self.tables = self._exported = [Facts(facts, title, width), *([body] if body else [])]
+        self.tables = self._exported = [FactsTable(facts, title, width), *([body] if body else [])]
         lines = [
             textwrap.fill(f"[{k}] {note}", width, subsequent_indent="    ")
             for k, note in enumerate(notes, 1)
@@ -118,4 +118,4 @@ class FrameSummary(_Escaping, summary2.Summary):
             for name, values in zip(frame.index, frame.to_numpy(), strict=True)
         ]
         self._title, self._notes = title, notes
-        self._exported = [Facts(facts, title, WIDTH), Table(["", *frame.columns], rows)]
+        self._exported = [FactsTable(facts, title, WIDTH), Table(["", *frame.columns], rows)]

@@ -1,4 +1,4 @@
-"""Plots of paths, cross-validation curves and coefficients across levels."""
+"""Plots of paths, cross-validation curves and coefficients across taus."""
 
 import math
 from collections.abc import Hashable, Sequence

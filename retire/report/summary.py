@@ -1,18 +1,19 @@
 """What each kind of summary says."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from retire import checks
+from retire.estimation.diagnostics import shift_finding
 from retire.report.layout import FrameSummary, Summary, Table
 from retire.report.markup import Figures, one_line
 
 Facts = list[tuple[str, str]]
 
-_MOST_NAMED, _MOST_SHIFTED = 100, 5
+_MOST_NAMED = 100
 
 _SLIM = (
     "Dep. Variable",
@@ -135,28 +136,6 @@ def _fit_notes(result: Any) -> list[str]:
     elif not solution.converged:
         notes.append("The fit did not converge. Do not rely on these numbers.")
     return notes
-
-
-def shift_finding(
-    shifted: Sequence[tuple[int, float, float]], params: Any, names: Sequence[Hashable]
-) -> str:
-    """`shifted` has each term's position, its plain expectile's value, and the shift."""
-    (term, plain, shift), others = shifted[0], shifted[1:]
-    more = [
-        "{!r} ({} for {})".format(names[j], *_told_apart(params[j], value))
-        for j, value, _ in others[:_MOST_SHIFTED]
-    ]
-    more += [f"{len(others) - len(more)} more"] * (len(others) > len(more))
-    ours, theirs = _told_apart(params[term], plain)
-    return (
-        f"{names[term]!r} is {ours}, but {theirs} in plain expectile regression: clipping shifts "
-        f"it by {abs(shift):{'.1f' if abs(shift) < 1000 else '.2g'}} standard errors."
-    ) + f" The shift is also over two for {', '.join(more)}." * bool(more)
-
-
-def _told_apart(first: float, second: float) -> tuple[str, str]:
-    digits = next(k for k in range(4, 18) if f"{first:.{k}g}" != f"{second:.{k}g}")
-    return f"{first:.{digits}g}", f"{second:.{digits}g}"
 
 
 def _shift_notes(result: Any, shown: Mapping[Hashable, str]) -> list[str]:

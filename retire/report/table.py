@@ -21,7 +21,17 @@ STARS = (0.1, 0.05, 0.01)
 
 @dataclass(frozen=True, repr=False)
 class RegressionTable:
-    """A formatted table, made by :func:`retire.table`. It prints, and displays in notebooks."""
+    """A formatted table, made by :func:`retire.table`. It prints, and displays in notebooks.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import retire
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> model = retire.RetireModel.from_formula("foodexp ~ income", engel, tau=0.9)
+    >>> retire.table(model.fit()).to_frame().loc["income"].tolist()
+    ['0.6017 (0.4673, 0.7362)']
+    """
 
     header: list[str]
     body: list[list[str]]
@@ -41,7 +51,20 @@ class RegressionTable:
         return "\n".join([markup.as_text(self._sections), *self.notes])
 
     def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
-        """A booktabs tabular and its notes, in a float if given a caption (as text) or label."""
+        """Export the table as a booktabs tabular, with its notes.
+
+        Parameters
+        ----------
+        caption : str, optional
+            A caption, as plain text. With it or a label, the table is a float.
+        label : str, optional
+            A key for cross-references, such as "tab:main".
+
+        Returns
+        -------
+        str
+            The LaTeX source.
+        """
         lines = [markup.as_latex(self._sections, "c")]
         lines += [
             f"\\par{{\\footnotesize {markup.escape_latex(note)}\\par}}" for note in self.notes
@@ -124,11 +147,30 @@ def table(
     stars : bool or list of float, optional
         The p-values that each earn a star: by default 0.1, 0.05 and 0.01 with ``cells="se"``.
     alpha : float, default 0.05
-        The intervals have level ``1 - alpha``.
+        One minus the intervals' confidence level.
 
     Returns
     -------
     RegressionTable
+        It prints, and exports to LaTeX, HTML, Markdown and CSV.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import retire
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> model = retire.RetireModel.from_formula("foodexp ~ income", engel, tau=0.9)
+    >>> print(retire.table(model.fit_expectiles([0.1, 0.9], cov_type="HC3"), "coef"))
+    =================================
+                tau = 0.1   tau = 0.9
+    ---------------------------------
+    Intercept      164.25      109.02
+    income         0.3805      0.6017
+    ---------------------------------
+    n                 235         235
+    tau               0.1         0.9
+    gamma         504.971      1507.4
+    =================================
     """
     checks.choice("cells", cells, CELLS)
     checks.number("alpha", alpha, 0, 1)
@@ -146,21 +188,21 @@ def table(
     terms, hidden = _terms(columns, labels, order, drop, keep)
     if digits is not None:
         digits = checks.count("digits", digits, 0, limits.MAX_DIGITS)
-    levels = _star_levels(cells == "se" if stars is None else stars)
+    bounds = _star_bounds(cells == "se" if stars is None else stars)
 
     body = []
     for term in terms:
         show = _format(columns, term, digits)
-        upper, lower = zip(*(c.cell(term, cells, show, levels) for c in columns), strict=True)
+        upper, lower = zip(*(c.cell(term, cells, show, bounds) for c in columns), strict=True)
         body.append([markup.label(labels.get(term, term)), *upper])
         if any(lower):
             body.append(["", *lower])
     headings = (
         list(map(markup.label, results)) if isinstance(results, Mapping) else _headings(columns)
     )
-    notes = _notes(columns, cells, alpha, levels)
+    notes = _notes(columns, cells, alpha, bounds)
     shown = {term: markup.one_line(labels.get(term, term)) for term in terms}
-    notes += _cautions(columns, headings, shown if cells != "coef" or levels else {})
+    notes += _cautions(columns, headings, shown if cells != "coef" or bounds else {})
     footer = [
         [
             markup.label(labels.get(term, term)),
@@ -238,10 +280,10 @@ def _extra_cell(value: Any) -> str:
     return "" if value is None else markup.label(value)
 
 
-def _star_levels(stars: bool | Sequence[float]) -> list[float]:
+def _star_bounds(stars: bool | Sequence[float]) -> list[float]:
     if isinstance(stars, bool):
         return list(STARS) if stars else []
-    return sorted((checks.number("each level in stars", p, 0, 1) for p in stars), reverse=True)
+    return sorted((checks.number("each p-value in stars", p, 0, 1) for p in stars), reverse=True)
 
 
 def _headings(columns: Sequence[Column]) -> list[str]:
@@ -284,7 +326,7 @@ def _notes(columns: Sequence[Column], cells: str, alpha: float, stars: list[floa
         what = f"{100 * (1 - alpha):g}% intervals" if cells == "ci" else "Standard errors"
         notes.append(f"{what} in brackets. Covariance: {covariance}.")
     if inferred and stars:
-        notes.append(", ".join(f"{'*' * k} p < {level:g}" for k, level in enumerate(stars, 1)))
+        notes.append(", ".join(f"{'*' * k} p < {bound:g}" for k, bound in enumerate(stars, 1)))
     if any(column.is_penalized for column in inferred):
         notes.append(CONDITIONAL)
     if any(column.is_penalized for column in columns):

@@ -1,1 +1,1 @@
-"""What fits return: one fit, a penalised fit, a path, and a process over levels."""
+"""What fits return: one fit, a penalised fit, a path, and a process over taus."""

@@ -1,6 +1,6 @@
 """The draws of a bootstrap, and the intervals that they give."""
 
-from typing import TYPE_CHECKING, ClassVar, get_args
+from typing import ClassVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -8,18 +8,16 @@ import pandas as pd
 from retire import checks
 from retire._typing import Floats, Interval
 from retire.data.types import Matrix, Vector
-from retire.inference.covariance import critical_value
+from retire.inference.covariance.record import critical_value
 from retire.report import summary
+from retire.specification import Specification
 from retire.storage.files import Storable
-
-if TYPE_CHECKING:
-    from retire.model import RetireModel
 
 INTERVALS = get_args(Interval)
 
 
 class BootstrapResults(Storable, tag="bootstrap"):
-    """A multiplier bootstrap.
+    """The draws of :meth:`RetireResults.bootstrap`, and the intervals that they give.
 
     Attributes
     ----------
@@ -31,6 +29,16 @@ class BootstrapResults(Storable, tag="bootstrap"):
         The number of clusters.
     block_length : int
         The number of neighbouring rows that share a weight.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import retire
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> model = retire.RetireModel.from_formula("foodexp ~ income", engel, tau=0.9)
+    >>> draws = model.fit().bootstrap(200)
+    >>> draws.conf_int().loc["income"].round(2).tolist()
+    [0.51, 0.66]
     """
 
     _saved: ClassVar = {
@@ -47,7 +55,7 @@ class BootstrapResults(Storable, tag="bootstrap"):
 
     def __init__(
         self,
-        model: "RetireModel",
+        model: Specification,
         params: Floats,
         draws: Floats,
         n_boot: int,
@@ -83,15 +91,20 @@ class BootstrapResults(Storable, tag="bootstrap"):
         )
 
     def conf_int(self, alpha: float = 0.05, method: Interval = "percentile") -> Matrix:
-        """Return intervals: a row per term, with its lower and upper end.
+        """Return the bootstrap's confidence intervals.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            The level is ``1 - alpha``.
+            One minus the intervals' confidence level.
         method : {"percentile", "pivotal", "normal"}, default "percentile"
-            The draws' quantiles, those mirrored about the estimate, or the estimate plus and minus
-            a multiple of ``bse``.
+            The draws' quantiles, those mirrored about the estimate, or the estimate plus and
+            minus a multiple of ``bse``.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row per term, with its lower and upper end.
         """
         z = critical_value(alpha, None)
         bounds = np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0).T
@@ -102,10 +115,38 @@ class BootstrapResults(Storable, tag="bootstrap"):
         return self.model.dataset.by_term(bounds)
 
     def summary_frame(self, alpha: float = 0.05, method: Interval = "percentile") -> pd.DataFrame:
-        """A frame with ``coef``, ``std_err``, ``lower`` and ``upper``."""
+        """Tabulate the estimates with the bootstrap's errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' confidence level.
+        method : {"percentile", "pivotal", "normal"}, default "percentile"
+            The draws' quantiles, those mirrored about the estimate, or the estimate plus and
+            minus a multiple of ``bse``.
+
+        Returns
+        -------
+        DataFrame
+            ``coef``, ``std_err``, ``lower`` and ``upper``, by term.
+        """
         values = np.column_stack([self._params, self.bse, self.conf_int(alpha, method)])
         return pd.DataFrame(values, self.model.exog_names, ["coef", "std_err", "lower", "upper"])
 
     def summary(self, alpha: float = 0.05, method: Interval = "percentile") -> summary.Summary:
-        """Summarise the intervals, and the draws that failed."""
+        """Summarise the intervals, and the draws that failed.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' confidence level.
+        method : {"percentile", "pivotal", "normal"}, default "percentile"
+            The draws' quantiles, those mirrored about the estimate, or the estimate plus and
+            minus a multiple of ``bse``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints, and exports to HTML, LaTeX and CSV.
+        """
         return summary.of_bootstrap(self, alpha, method)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,10 @@ import pandas as pd
 from retire._typing import Floats, Indices
 from retire.data.types import Factors, Frame, Vector
 from retire.design.problem import Problem
-from retire.gamma import Clipping, OutlierRule
-from retire.parallel import with_own_threads
+from retire.objective.gamma import Clipping, OutlierRule
 from retire.solvers.solution import Solution
+from retire.specification import Specification
 from retire.storage.files import Storable
-
-if TYPE_CHECKING:
-    from retire.model import RetireModel
 
 SAVED = {
     "model": "model",
@@ -27,11 +24,11 @@ SAVED = {
 }
 
 
-class SingleFit(Storable):
+class BaseResults(Storable):
     _digest: bytes | None = None  # absent from format 1
 
     def __init__(
-        self, model: "RetireModel", solution: Solution, digest: bytes | None = None
+        self, model: Specification, solution: Solution, digest: bytes | None = None
     ) -> None:
         self.model = model
         self.nobs = model.nobs
@@ -56,7 +53,7 @@ class SingleFit(Storable):
 
     @property
     def tau(self) -> float:
-        """The expectile level."""
+        """Which expectile was fitted, in (0, 1)."""
         return self.model.tau
 
     @property
@@ -87,20 +84,11 @@ class SingleFit(Storable):
     @property
     def resid(self) -> Vector | None:
         """The response minus the fitted values, or None once the data is removed."""
-        data, params, is_exact = self.model.dataset, self.solution.params, self.solution.exact
-        if not data.has_data:
+        if not self.model.dataset.has_data:
             return None
-        if data.source:
-            return data.source.lazy(
-                lambda rows: (rows.endog - rows.exog @ params) * ~(is_exact & rows.in_use),
-                None,
-                None,
-            )
         self.check_data()
-        resid = data.endog - data.fitted(self.solution.params, self.solution.effects)
-        if self.solution.exact:
-            resid[slice(None) if data.rows_in_use is None else data.rows_in_use] = 0
-        return data.by_row(resid)
+        solution = self.solution
+        return self.model.dataset.resid(solution.params, solution.effects, solution.exact)
 
     def _resid_in_use(self) -> Floats:
         return self._problem().resid(self.solution.params, self.solution.effects)
@@ -119,8 +107,8 @@ class SingleFit(Storable):
     def clipping_bias(self) -> float:
         """The largest shift of a coefficient from clipping the genuine tail, in standard errors.
 
-        For a penalised fit it is the shift of the fit's level. It leaves out the outliers, which
-        :meth:`sensitivity` includes.
+        For a penalised fit it is the shift of the fit's overall height. It leaves out the outliers,
+        which :meth:`sensitivity` includes.
         """
         return np.nan if self._clipping is None else self._clipping.bias
 
@@ -158,7 +146,6 @@ class SingleFit(Storable):
             )
         return self.solution.clipping
 
-    @with_own_threads
     def sensitivity(self) -> pd.DataFrame:
         """Compare each coefficient with that of plain expectile regression.
 
@@ -179,13 +166,18 @@ class SingleFit(Storable):
     def _unclipped_params(self) -> Floats:
         raise NotImplementedError
 
-    def _share(self, name: str, condition: Callable[[Floats], Any]) -> float:
+    def _found(self, name: str, find: Callable[[], Any]) -> Any:
+        """A statistic that is worked out once, and saved with the result."""
         if name not in self._statistics:
-            problem = self._problem()
-            exact = self.solution.exact
-            share = 0.0 if exact else problem.mean(condition(self._resid_in_use()))
-            self._statistics[name] = share
+            self._statistics[name] = find()
         return self._statistics[name]
+
+    def _share(self, name: str, condition: Callable[[Floats], Any]) -> float:
+        def find() -> float:
+            problem = self._problem()
+            return 0.0 if self.solution.exact else problem.mean(condition(self._resid_in_use()))
+
+        return self._found(name, find)
 
     def predict(
         self, exog: Frame | None = None, transform: bool = True, *, absorb: Factors | None = None
@@ -215,8 +207,14 @@ class SingleFit(Storable):
         """Drop everything that has a value per row. Estimates, summaries and predictions remain."""
         self.release_data(self.model.without_data())  # other results may share the original
 
-    def release_data(self, bare_model: "RetireModel") -> None:
-        """The same, for results that share one bare model."""
+    def release_data(self, bare_model: Specification) -> None:
+        """Drop the data as ``remove_data`` does, for results that share one model.
+
+        Parameters
+        ----------
+        bare_model : RetireModel
+            The model to keep, which holds no rows.
+        """
         self.solution = replace(self.solution, clipping=self._clipping)
         self._statistics.update(clipped=self.clipped_fraction, below=self.share_below)
         self.model = bare_model

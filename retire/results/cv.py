@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import pandas as pd
 
+from retire.estimation.selection import Curve
 from retire.report import plots
-from retire.selection import Curve
 from retire.storage.files import Storable
 
 if TYPE_CHECKING:
@@ -27,13 +27,22 @@ class CrossValidation(Storable, tag="cross-validation"):
     alpha_min, alpha_1se : float
         The best alpha, and the largest within one standard error of it.
     criterion, rule : str
-        As passed to :meth:`RetireModel.fit_cv`.
+        The loss that was measured, and the rule that chose alpha.
     gamma : float
         The one gamma at which the loss is measured.
     n_folds : int
         The number of folds.
     stopped_early : bool
         Whether the default grid ended where a fit saturated.
+
+    Examples
+    --------
+    >>> import retire
+    >>> X, y, _ = retire.datasets.make_sparse_regression(200, 30, random_state=0)
+    >>> model = retire.RetireModel(y, X, tau=0.8)
+    >>> cv = model.fit_cv().cv
+    >>> print(f"{cv.alpha_min:.2f}, {cv.alpha_1se:.2f}")
+    0.11, 0.13
     """
 
     _saved: ClassVar = {
@@ -70,5 +79,16 @@ class CrossValidation(Storable, tag="cross-validation"):
         return pd.DataFrame({"mean": self.mean, "std_error": self.std_error}, index)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """Draw the curve and both chosen alphas, on ``ax`` if given, and return the figure."""
+        """Draw the held-out loss against alpha, and mark both rules' choices.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure drawn in.
+        """
         return plots.cv_curve(self, ax)

@@ -2,67 +2,50 @@
 
 import copy
 from abc import ABC
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, cast
+from typing import Any, ClassVar, NoReturn, cast
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.base import wrapper
 
-from retire import checks, limits, options
+from retire import checks
 from retire._typing import BiasCorrection, CovType, Floats
 from retire.data.partitions.graph import is_dask
 from retire.data.types import Factors, Frame, Matrix, PerRow, Seed, Vector
 from retire.design.interface import Design
 from retire.design.matrices import find
-from retire.design.partitioned.design import PartitionedDesign
-from retire.design.problem import Problem
-from retire.inference import bootstrap, share_below, shortfall
-from retire.inference.covariance import (
-    Covariance,
-    critical_value,
-    is_unchecked,
-    understated_terms,
-)
+from retire.estimation import refit
+from retire.estimation.diagnostics import check_share, check_shortfall
+from retire.estimation.record import Estimate
+from retire.inference import shortfall
+from retire.inference.covariance import TYPES
+from retire.inference.covariance.record import critical_value
 from retire.inference.half_panel import Correction
-from retire.parallel import with_own_threads
+from retire.options import combinations
 from retire.report import summary
 from retire.report.layout import FrameSummary
-from retire.results import partitioned, scrutiny
 from retire.results.bootstrap import BootstrapResults
-from retire.results.checked import Corrected, checked_correction, checked_design, checked_estimate
-from retire.results.common import SAVED, SingleFit
-from retire.results.diagnostics import check_convergence, check_draws, check_share, check_shortfall
+from retire.results.common import SAVED, BaseResults
 from retire.results.hypotheses import Hypotheses
 from retire.results.prediction import PredictionResults
-from retire.solvers.solution import Fit, Solution
-from retire.solvers.unpenalized import STRICT, null_loss
+from retire.solvers.solution import Solution, SolvedFit
+from retire.specification import NO_LIKELIHOOD, Specification
 from retire.storage.files import File, Storable
-from retire.storage.format2 import State
-
-if TYPE_CHECKING:
-    from retire.model import RetireModel
-
-
-NO_LIKELIHOOD = (
-    "An expectile regression assumes no distribution, so it has no likelihood, AIC or BIC. Compare "
-    "fits by prsquared, a Wald test or cross-validation."
-)
+from retire.storage.format2 import SavedState
 
 
 def _one_or_pair(counts: tuple[int, ...]) -> int | tuple[int, ...] | None:
     return counts[0] if len(counts) == 1 else counts or None
 
 
-class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
-    """An unpenalised fit. It has statsmodels' inference methods, such as ``t_test``.
+class RetireResults(BaseResults, Hypotheses, ABC, tag="fit"):
+    """The result of :meth:`RetireModel.fit`, with statsmodels' methods for inference.
 
     Attributes
     ----------
-    params : Series or ndarray
-        The coefficients.
     nobs : int
         The number of rows with a positive weight.
     df_model, df_resid : int
@@ -70,7 +53,19 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
     method : str
         The solver.
     quantile_level : float or None
-        The level given to :meth:`RetireModel.fit_at_quantile`, if the fit came from there.
+        The share of rows given to :meth:`RetireModel.fit_at_quantile`, if the fit came from there.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import retire
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> model = retire.RetireModel.from_formula("foodexp ~ income", engel, tau=0.9)
+    >>> fit = model.fit()
+    >>> fit.conf_int().loc["income"].round(2).tolist()
+    [0.47, 0.74]
+    >>> fit.predict({"income": [1000]}).round().tolist()
+    [711.0]
     """
 
     scale = 1.0
@@ -87,40 +82,50 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
     _derived: ClassVar = ("_cache",)
 
     def __init__(
-        self,
-        model: "RetireModel",
-        fit: Fit,
-        covariance: Covariance,
-        method: str,
-        use_t: bool | None,
-        solution: Solution | None = None,
-        correction: Correction | None = None,
-        quantile_level: float | None = None,
-        findings: Mapping[str, Any] | None = None,
+        self, model: Specification, estimate: Estimate, method: str, use_t: bool | None
     ) -> None:
-        super().__init__(model, solution or fit.solution)
-        self._statistics.update(findings or {})
-        self.correction, self.quantile_level = correction, quantile_level
-        self.method, self.k_constant = method, model.k_constant
+        super().__init__(model, estimate.solution)
+        self.method, self._use_t, self.k_constant = method, use_t, model.k_constant
         self.df_model, self.df_resid = model.df_model, model.df_resid
-        self._fit: Fit | None = replace(fit, sandwich=None, onward=None)
-        self.covariance, self._use_t = covariance, use_t
+        self.correction, self.quantile_level = estimate.correction, estimate.quantile_level
+        self._hold(estimate)
+
+    def _hold(self, estimate: Estimate) -> None:
+        self._fit: SolvedFit | None = replace(estimate.fit, sandwich=None, onward=None)
+        self.covariance = estimate.covariance
+        self._statistics.update(estimate.findings)
+
+    @property
+    def _estimate(self) -> Estimate:
+        problem = self._problem()
+        assert self._fit is not None
+        parts = self.solution, self.covariance, self.correction, self.quantile_level
+        return Estimate(self.model.dataset, problem, self._fit, *parts)
 
     def detached(self, design: Design) -> "RetireResults":
-        """This result, with what it needs of partitioned rows worked out, and no tie to them."""
-        if isinstance(design, PartitionedDesign) and self._fit is not None:
-            arguments = self._fit, self.covariance, bool(self.k_constant)
-            self._statistics.update(partitioned.statistics(self._problem(), design, *arguments))
-            self._fit = replace(self._fit, resid=np.empty(0))
-            self.covariance = replace(self.covariance, spec=self.covariance.without_data().spec)
+        """Return this result, with no tie to Dask rows. Every fit has already done this.
+
+        Parameters
+        ----------
+        design : object
+            The solver's view of the rows.
+
+        Returns
+        -------
+        RetireResults
+            This result.
+        """
+        if self._fit is not None and len(self._fit.resid):
+            self._hold(refit.detached(self._estimate, design))
         return self
 
     @classmethod
-    def _from_state(cls, state: State) -> "RetireResults":
+    def _from_state(cls, state: SavedState) -> "RetireResults":
         return wrap(super()._from_state(state))
 
     @property
     def params(self) -> Vector:
+        """The coefficients."""
         return self.solution.params.copy()
 
     @property
@@ -140,14 +145,14 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
 
     @property
     def uncorrected_params(self) -> Vector:
-        """The coefficients before any such correction."""
+        """The coefficients before any half-panel correction."""
         return self.correction.uncorrected.copy() if self.correction else self.params
 
     @property
     def use_t(self) -> bool:
         """Whether tests and intervals use the t and F distributions."""
         if self._use_t is None:
-            return self.cov_type == "jackknife" or self.model.dataset.absorbed is not None
+            return TYPES[self.cov_type].uses_t or self.model.dataset.absorbed is not None
         return self._use_t
 
     @use_t.setter
@@ -166,7 +171,7 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         settings = {"description": self.covariance.description, "use_t": self.use_t}
         if spec.lag_weights is not None:
             settings["maxlags"] = len(spec.lag_weights) - 1
-        if spec.cov_type in ("cluster", "HAC"):
+        if "use_correction" in TYPES[self.cov_type].keywords:
             settings["use_correction"] = spec.use_correction
         return settings
 
@@ -216,13 +221,9 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
 
     @property
     def _understated(self) -> list[int] | None:
-        if "understated" not in self._statistics:
-            found: list[int] | None = []
-            if self._fit and is_unchecked(self.covariance, self.solution):
-                design = checked_design(self._problem(), self.model.dataset)
-                found = understated_terms(design, self._fit, self.bse)
-            self._statistics["understated"] = found
-        return self._statistics["understated"]
+        return self._found(
+            "understated", lambda: refit.understated(self._estimate) if self._fit else []
+        )
 
     @property
     def widened_terms(self) -> list[Hashable]:
@@ -246,23 +247,7 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         )
 
     def _unclipped_params(self) -> Floats:
-        return self._refitted(replace(self._problem(), gamma=np.inf), "an infinite gamma").params
-
-    def _refitted(self, problem: Problem, setting: str) -> Solution:
-        design = checked_design(problem, self.model.dataset)
-        start = design.coef(self.solution.params)
-        solution = scrutiny.refitted(self.model.dataset, problem, design, start, self.correction)
-        check_convergence(problem, [solution], f"The fit at {setting}")
-        return solution
-
-    def _corrected(
-        self, problem: Problem, design: Design, fit: Fit, cov_type: str | None
-    ) -> Corrected | None:
-        """The correction that this result has, applied to another fit or covariance."""
-        if self.correction is None:
-            return None
-        arguments = self.correction.time, STRICT, cov_type, self.correction.has_control
-        return checked_correction(self.model.dataset, problem, design, [fit], *arguments)
+        return refit.unclipped(self._estimate).params
 
     @property
     def normalized_cov_params(self) -> Matrix:
@@ -276,7 +261,7 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
 
     @property
     def tvalues(self) -> Vector:
-        """``params / bse``. In an exact fit they are infinite, or 0 for a zero coefficient."""
+        """Each coefficient over its standard error. In an exact fit that is infinite, or 0."""
         params = self.params
         with np.errstate(divide="ignore"):
             return np.divide(params, self.bse, out=np.zeros(len(params)), where=params != 0)
@@ -290,16 +275,7 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
     @property
     def prsquared(self) -> float:
         """1 - loss / null loss, where the null fit has the same gamma and only the constant."""
-        if "prsquared" not in self._statistics:
-            problem, fit = self._problem(), self._fit
-            assert fit is not None
-            value = 1.0
-            if not fit.solution.exact:
-                resid = self._resid_in_use() if self.correction else fit.resid
-                loss = problem.mean(fit.loss.value(resid, self.gamma))
-                value = max(1 - loss / null_loss(problem, self.gamma, bool(self.k_constant)), 0.0)
-            self._statistics["prsquared"] = value
-        return self._statistics["prsquared"]
+        return self._found("prsquared", lambda: refit.pseudo_r_squared(self._estimate))
 
     @property
     def llf(self) -> NoReturn:
@@ -309,7 +285,18 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
     aic = bic = llf
 
     def conf_int(self, alpha: float = 0.05) -> Matrix:
-        """Wald intervals at level ``1 - alpha``: a row per term, with its lower and upper end."""
+        """Return Wald confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' confidence level.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row per term, with its lower and upper end.
+        """
         margin = critical_value(alpha, self._df) * self.bse
         return np.column_stack([self.params - margin, self.params + margin])
 
@@ -318,14 +305,18 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
     ) -> Vector:
         """Predict the mean of the response beyond this fit (Taylor 2008).
 
-        That is below the fit if its level is under 0.5, and else above. The level is
-        ``quantile_level`` if it has one, or tau. It assumes that covariates move only the
-        response's location and scale. Any bias from clipping carries over, magnified.
+        That is below the fit if its ``quantile_level``, or else its tau, is under 0.5. Otherwise it
+        is above. It assumes that covariates move only the response's location and scale. Any bias
+        from clipping carries over, magnified.
 
         Parameters
         ----------
-        exog, transform, absorb
-            As for :meth:`predict`.
+        exog : frame, dict or array, optional
+            New data, by default the model's own. A frame's columns are matched by name.
+        transform : bool, default True
+            For a formula model, whether ``exog`` holds the variables, or is a design matrix.
+        absorb : array_like or frame, optional
+            The new rows' labels for the absorbed factors, unless ``exog`` has such columns.
 
         Returns
         -------
@@ -343,61 +334,41 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         return beyond
 
     def _uneven_share(self) -> tuple[float, float] | None:
-        if "uneven share" not in self._statistics and self._fit and self.model.dataset.has_data:
-            design = checked_design(self._problem(), self.model.dataset)
-            self._statistics["uneven share"] = share_below.uneven_share(
-                design, self._fit_on(design), self.share_below, self.covariance.spec
-            )
-        return self._statistics.get("uneven share")
-
-    def _fit_on(self, design: Design) -> Fit:
-        """The fit, with residuals that a new design of its rows can use."""
-        assert self._fit is not None
-        if self.model.dataset.source:
-            return replace(self._fit, resid=design.response - design.fitted(self._fit.coef))
-        if self.method == "sncd":  # whose basis was another
-            return replace(self._fit, coef=design.coef(self._fit.solution.params))
-        return self._fit
+        if not self.model.dataset.has_data:
+            return self._statistics.get("uneven share")
+        return self._found(
+            "uneven share", lambda: refit.uneven_share(self._estimate, self.share_below)
+        )
 
     def _mean_fit(self) -> Solution:
-        if "mean fit" not in self._statistics:
-            self._statistics["mean fit"] = self._refitted(self._problem().at_level(0.5), "tau=0.5")
-        return self._statistics["mean fit"]
+        return self._found("mean fit", lambda: refit.at_the_mean(self._estimate))
 
-    @with_own_threads
     def get_robustcov_results(
         self, cov_type: CovType = "HC1", use_t: bool | None = None, **cov_kwds: Any
     ) -> "RetireResults":
-        """Return the same fit with other standard errors.
+        """Return the same fit with another type of standard errors.
 
         Parameters
         ----------
         cov_type : str, default "HC1"
-            As for :meth:`RetireModel.fit`.
+            Any type that :meth:`RetireModel.fit` takes, such as "HC3", "cluster" or "jackknife".
         use_t : bool, optional
-            By default true for the jackknife, and otherwise as this fit was asked for.
+            Use t and F distributions. By default the jackknife does, and other types do as this
+            fit was asked to.
         **cov_kwds
-            The options of that ``cov_type``.
+            The settings of that type, such as ``groups`` or ``maxlags``.
 
         Returns
         -------
         RetireResults
+            A new result. This one is unchanged.
         """
-        problem, data = self._problem(), self.model.dataset
-        spec = options.covariance(cov_type, cov_kwds, data, problem)
-        design = checked_design(problem, data)
-        fit = self._fit_on(design)
-        corrected = self._corrected(problem, design, fit, spec.cov_type)
-        (covariance,) = checked_estimate(data, design, [fit], spec, corrected).covariances
+        other = refit.with_covariance(self._estimate, cov_type, cov_kwds)
         if use_t is not None:
             use_t = checks.flag("use_t", use_t)
-        elif spec.cov_type != "jackknife":
+        elif not TYPES[other.covariance.cov_type].uses_t:
             use_t = self._use_t
-        subject = data, problem, design, fit, self.solution, covariance, self.correction
-        same = self.solution, self.correction, self.quantile_level
-        findings = {"shifted": scrutiny.shifted_terms(*subject)}
-        result = RetireResults(self.model, fit, covariance, self.method, use_t, *same, findings)
-        return wrap(result.detached(design))
+        return wrap(RetireResults(self.model, other, self.method, use_t))
 
     def get_prediction(
         self,
@@ -406,16 +377,26 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         weights: Any = None,
         row_labels: Any = None,
     ) -> PredictionResults:
-        """Predict the conditional expectile with its standard error. See :meth:`predict`.
+        """Predict the conditional expectile, with its standard error and interval.
 
-        ``row_labels`` replace the index. ``weights`` change nothing: in statsmodels they only widen
-        the interval for a new observation, which an expectile does not give.
+        Parameters
+        ----------
+        exog : frame, dict or array, optional
+            New data, by default the model's own. A frame's columns are matched by name.
+        transform : bool, default True
+            For a formula model, whether ``exog`` holds the variables, or is a design matrix.
+        weights : array_like, optional
+            They change nothing. In statsmodels they only widen the interval for a new observation,
+            which an expectile does not give.
+        row_labels : array_like, optional
+            Labels to use in place of the rows' index.
+
+        Returns
+        -------
+        PredictionResults
+            The predictions and their errors.
         """
-        if self.model.dataset.absorbed:
-            raise ValueError(
-                "get_prediction does not take absorbed effects, which have no standard errors. Use "
-                "predict, or t_test for a difference between two rows of the same levels."
-            )
+        combinations.check("get_prediction", "absorbed" if self.model.dataset.absorbed else None)
         matrix, index = self.model.dataset.matrix(exog, transform)
         if row_labels is not None:
             index = pd.Index(row_labels)
@@ -426,7 +407,6 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         df = self.covariance.df_of(matrix) if self.use_t else None
         return PredictionResults(predicted, errors, index, df)
 
-    @with_own_threads
     def bootstrap(
         self,
         n_boot: int = 1000,
@@ -453,30 +433,15 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         Returns
         -------
         BootstrapResults
+            The draws, with their errors and intervals.
         """
-        self.model.dataset.require_local("bootstrap")
-        problem, n_boot = self._problem(), checks.count("n_boot", n_boot, 2, limits.MAX_DRAWS)
-        limits.check_memory(2 * n_boot * problem.p, f"n_boot={n_boot:,}", "Use fewer draws.")
-        spec = self.covariance.spec
-        multipliers = options.multipliers(groups, spec, self.model.dataset, problem)
-        generator = checks.generator(random_state)
-        draws = bootstrap.draw(
-            problem,
-            self.solution,
-            multipliers,
-            n_boot,
-            generator,
-            n_jobs,
-            self.correction,
-            self.quantile_level,
-        )
-        check_draws(len(draws), n_boot)
+        draws, multipliers = refit.draws(self._estimate, n_boot, groups, n_jobs, random_state)
         n_groups = _one_or_pair(tuple(int(codes.max()) + 1 for codes in multipliers.groups))
         return BootstrapResults(
             self.model.without_data(),
             self.params,
             draws,
-            n_boot,
+            int(n_boot),
             n_groups,
             multipliers.block_length,
         )
@@ -500,13 +465,14 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         title : str, optional
             A title.
         alpha : float, default 0.05
-            The intervals have level ``1 - alpha``.
+            One minus the intervals' confidence level.
         slim : bool, default False
             Show fewer facts above the coefficients.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
+            It prints, and exports to HTML, LaTeX and CSV.
         """
         return summary.of_fit(self, yname, xname, title, alpha, checks.flag("slim", slim))
 
@@ -518,7 +484,26 @@ class RetireResults(SingleFit, Hypotheses, ABC, tag="fit"):
         alpha: float = 0.05,
         float_format: str = "%.4f",
     ) -> FrameSummary:
-        """The same as :meth:`summary` in statsmodels' second layout, whose tables are frames."""
+        """Summarise the fit in statsmodels' second layout, whose tables are frames.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the response.
+        xname : list of str, optional
+            Names for the columns.
+        title : str, optional
+            A title.
+        alpha : float, default 0.05
+            One minus the intervals' confidence level.
+        float_format : str, default "%.4f"
+            The format of the numbers.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+            It prints, and exports to HTML, LaTeX and CSV.
+        """
         return summary.as_frames(self, yname, xname, title, alpha, float_format)
 
     def remove_data(self) -> None:

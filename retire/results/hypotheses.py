@@ -1,7 +1,7 @@
 """statsmodels' tests of linear constraints, with the jackknife's degrees of freedom."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,13 @@ from statsmodels.stats.contrast import (
 from retire import checks
 from retire._typing import Floats
 from retire.data.formula.engines import parse_constraints
-from retire.inference.covariance import Covariance
+from retire.inference.covariance.record import Covariance
 from retire.inference.wald import unit_constraints
-
-if TYPE_CHECKING:
-    from retire.model import RetireModel
+from retire.specification import Specification
 
 
 class Hypotheses(LikelihoodModelResults):
-    model: "RetireModel"
+    model: Specification
     covariance: Covariance
 
     def _constraints(self, r_matrix: Any) -> tuple[Floats, Floats]:
@@ -33,9 +31,25 @@ class Hypotheses(LikelihoodModelResults):
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
-        """Test linear constraints one by one, as in statsmodels."""
+        """Test linear constraints on the coefficients, one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The constraints: text such as ``"x1 = x2, x3 = 1"``, a matrix R for ``R b = 0``, or
+            a pair (R, q) for ``R b = q``.
+        cov_p : array_like, optional
+            A covariance matrix to use in place of the fit's.
+        use_t : bool, optional
+            Use Student's t in place of the normal. By default, as the fit does.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            Each constraint's ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
+        """
         test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
-        if self.cov_type != "jackknife" or test.distribution != "t":
+        if self.covariance.df_by_term is None or test.distribution != "t":
             return test
         df = np.asarray(self.covariance.df_of(self._constraints(r_matrix)[0]))
         tests = {"effect": test.effect, "sd": test.sd, "t": test.tvalue}
@@ -50,12 +64,34 @@ class Hypotheses(LikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear constraints jointly, as in statsmodels, whatever the columns' units."""
+        """Test linear constraints on the coefficients jointly, whatever the columns' units.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The constraints: text such as ``"x1 = x2, x3 = 1"``, a matrix R for ``R b = 0``, or
+            a pair (R, q) for ``R b = q``.
+        cov_p : array_like, optional
+            A covariance matrix to use in place of the fit's.
+        invcov : array_like, optional
+            The inverse of the constraints' covariance, if it is known.
+        use_f : bool, optional
+            Use F in place of chi-squared. By default, if the fit uses t.
+        df_constraints : int, optional
+            The number of constraints, by default their rank.
+        scalar : bool, default True
+            Return statistics as numbers, not arrays.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The ``statistic`` and its ``pvalue``.
+        """
         if invcov is None:
             cov = self.covariance.matrix if cov_p is None else np.asarray(cov_p)
             r_matrix = unit_constraints(*self._constraints(r_matrix), cov)
         test = super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
-        if self.cov_type != "jackknife" or test.distribution != "F":
+        if self.covariance.df_by_term is None or test.distribution != "F":
             return test
         df = np.min(self.covariance.df_of(self._constraints(r_matrix)[0])).item()
         return ContrastResults(F=test.fvalue, df_num=test.df_num, df_denom=df)
@@ -67,7 +103,24 @@ class Hypotheses(LikelihoodModelResults):
         combine_terms: Any = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test that each term's coefficients are zero, as in statsmodels."""
+        """Test, for each term of the model, that all its coefficients are zero.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Leave out the terms that have one column.
+        extra_constraints : list of (name, matrix), optional
+            Further joint tests.
+        combine_terms : list of str, optional
+            For each text, also test together all terms whose names contain it.
+        scalar : bool, default True
+            Return statistics as numbers, not arrays.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row for each test.
+        """
         identity, terms = np.eye(len(self.params)), self.model.dataset.encoder.term_columns()
         tests = [(name, identity[at]) for name, at in terms.items() if at[1:] or not skip_single]
         for part in combine_terms or ():
@@ -92,7 +145,24 @@ class Hypotheses(LikelihoodModelResults):
         alpha: float = 0.05,
         factor_labels: Sequence[str] | None = None,
     ) -> MultiCompResult:
-        """Compare each pair of a categorical term's levels, as in statsmodels."""
+        """Compare each pair of a categorical term's levels.
+
+        Parameters
+        ----------
+        term_name : str
+            The term, as the formula names it.
+        method : str or list of str, default "hs"
+            How p-values are adjusted, as in statsmodels' ``multipletests``.
+        alpha : float, default 0.05
+            The size of the tests.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has a row for each pair.
+        """
         encoder = self.model.dataset.encoder
         if (found := encoder.level_coding(term_name)) is None:
             known = [term for term in encoder.term_columns() if encoder.level_coding(term)]

@@ -7,23 +7,22 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pandas as pd
 
-from retire import checks, selection
+from retire import checks
 from retire._typing import Floats, Indices, InformationCriterion
 from retire.data.types import Frame, Matrix
-from retire.penalties import Penalty
+from retire.design.problem import Problem
+from retire.estimation import penalized, selection
+from retire.objective.penalties import Penalty
 from retire.report import plots, summary
-from retire.results.diagnostics import check_clipping, check_convergence
 from retire.results.regularized import RegularizedResults
-from retire.solvers.groups import group_norms
-from retire.solvers.path import PenalizedSolution, fit_at
+from retire.solvers.path import PenalizedSolution
 from retire.solvers.solution import Stopping
+from retire.specification import Specification
 from retire.storage.files import Storable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from retire.model import RetireModel
 
 
 class RegularizationPath(Storable, tag="path"):
@@ -37,6 +36,15 @@ class RegularizationPath(Storable, tag="path"):
         Each fit's gamma, verdict, KKT residual and iterations.
     stopped_early : bool
         Whether the default grid ended because the fit saturated.
+
+    Examples
+    --------
+    >>> import retire
+    >>> X, y, _ = retire.datasets.make_sparse_regression(200, 30, random_state=0)
+    >>> model = retire.RetireModel(y, X, tau=0.8)
+    >>> path = model.fit_path()
+    >>> len(path.select("bic").active)
+    11
     """
 
     _saved: ClassVar = {
@@ -57,7 +65,7 @@ class RegularizationPath(Storable, tag="path"):
 
     def __init__(
         self,
-        model: "RetireModel",
+        model: Specification,
         solutions: Sequence[PenalizedSolution],
         penalty: Penalty,
         stopping: Stopping,
@@ -84,6 +92,10 @@ class RegularizationPath(Storable, tag="path"):
             f"{self.alphas[0]:.4g} to {self.alphas[-1]:.4g}{early}>"
         )
 
+    def _problem(self) -> Problem:
+        self._fits[0].check_data()
+        return self.model.problem().with_objective(penalty=self.penalty_settings)
+
     @property
     def _index(self) -> pd.Index:
         return pd.Index(self.alphas, name="alpha")
@@ -109,23 +121,29 @@ class RegularizationPath(Storable, tag="path"):
         if labels is None:
             return None
         if self.model.dataset.has_rows:
-            self._fits[0].check_data()
-            found = group_norms(self.model.problem(), labels, self._matrix)
+            found = penalized.group_norms(self._problem(), self._matrix)
             for fit, norms in zip(self._fits, found, strict=True):
                 fit.set_group_norms(norms)
         return pd.DataFrame([fit.group_norms for fit in self._fits], self._index)
 
     def at(self, alpha: float) -> RegularizedResults:
-        """Return the fit at ``alpha``. Off the grid it is fitted exactly, never interpolated."""
+        """Return the fit at one alpha. Off the grid it is fitted exactly, never interpolated.
+
+        Parameters
+        ----------
+        alpha : float
+            The penalty's strength.
+
+        Returns
+        -------
+        RegularizedResults
+            The fit.
+        """
         alpha = checks.number("alpha", alpha, 0, closed=True)
         matches = np.flatnonzero(np.isclose(self.alphas, alpha, rtol=1e-12, atol=0))
         if len(matches):
             return copy.copy(self._fits[matches[0]])
-        self._fits[0].check_data()
-        problem = self.model.problem()
-        solution = fit_at(problem, self.penalty_settings, self._stopping, alpha)
-        check_convergence(problem, [solution], "The penalised fit")
-        check_clipping(problem, [solution])
+        solution = penalized.fit(self._problem(), self._stopping, alpha)
         return RegularizedResults(self.model, solution, self.penalty_settings)
 
     def information_criterion(self, criterion: InformationCriterion = "bic") -> Floats:
@@ -134,32 +152,72 @@ class RegularizationPath(Storable, tag="path"):
         Parameters
         ----------
         criterion : {"aic", "bic", "hbic"}, default "bic"
-            The price is 2, log(n), or log(log n) log(max(p, n)). Use "hbic" when there are about
-            as many columns as rows, or more: the other two then favour the largest model.
+            The price of a term is 2, log(n), or log(log n) log(max(p, n)). Use "hbic" when
+            there are about as many columns as rows, or more: the other two then favour the
+            largest model.
+
+        Returns
+        -------
+        ndarray
+            A value for each alpha. Smaller is better.
         """
         checks.choice("criterion", criterion, selection.INFORMATION_CRITERIA)
         if criterion not in self._criteria:
-            self._fits[0].check_data()
             path = [fit.penalized for fit in self._fits]
-            values = selection.information_criterion(self.model.problem(), path, criterion)
+            values = selection.information_criterion(self._problem(), path, criterion)
             self._criteria[criterion] = values
         return self._criteria[criterion].copy()
 
     def select(self, criterion: InformationCriterion = "bic") -> RegularizedResults:
-        """Return the fit with the smallest :meth:`information_criterion`."""
+        """Choose the fit with the smallest information criterion.
+
+        Parameters
+        ----------
+        criterion : {"aic", "bic", "hbic"}, default "bic"
+            The price of a term is 2, log(n), or log(log n) log(max(p, n)). Use "hbic" when
+            there are about as many columns as rows, or more: the other two then favour the
+            largest model.
+
+        Returns
+        -------
+        RegularizedResults
+            The chosen fit.
+        """
         return self.at(self.alphas[np.argmin(self.information_criterion(criterion))])
 
     def predict(self, exog: Frame | None = None, transform: bool = True) -> Matrix:
-        """Predict with a column per alpha. See :meth:`RegularizedResults.predict`."""
+        """Predict the conditional expectile at each alpha.
+
+        Parameters
+        ----------
+        exog : frame, dict or array, optional
+            New data, by default the model's own. A frame's columns are matched by name.
+        transform : bool, default True
+            For a formula model, whether ``exog`` holds the variables, or is a design matrix.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each row of the data, and a column for each alpha.
+        """
         if exog is None:
             self._fits[0].check_data()
         return self.model.dataset.predict(self._matrix.T, exog, transform, self._index)
 
     def plot(self, ax: "Axes | None" = None, n_labels: int = 10) -> "Figure":
-        """Draw the slopes against alpha on ``ax`` or a new figure, and return the figure.
+        """Draw the slopes against alpha, or with ``penalty_groups`` each group's norm.
 
-        The first ``n_labels`` terms to enter are named. With ``penalty_groups`` each line is a
-        group's :attr:`group_norms`.
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+        n_labels : int, default 10
+            How many of the first terms to enter are named.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure drawn in.
         """
         if (norms := self.group_norms) is not None:
             label = "standard deviation of the fitted part"

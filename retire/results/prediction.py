@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from retire._typing import Floats
-from retire.inference.covariance import critical_value
+from retire.inference.covariance.record import critical_value
 from retire.storage.files import Storable
 
 
@@ -20,6 +20,16 @@ class PredictionResults(Storable, tag="prediction"):
     ----------
     predicted_mean, se_mean : ndarray
         The predictions and their standard errors, also named ``predicted`` and ``se``.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import retire
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> model = retire.RetireModel.from_formula("foodexp ~ income", engel, tau=0.9)
+    >>> predicted = model.fit().get_prediction({"income": [1000]})
+    >>> predicted.conf_int().round().tolist()
+    [[696.0, 726.0]]
     """
 
     _saved: ClassVar = {
@@ -39,12 +49,34 @@ class PredictionResults(Storable, tag="prediction"):
         self.row_labels, self._df = index, df
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
-        """Intervals at level ``1 - alpha``, as an (n, 2) array."""
+        """Return confidence intervals for the conditional expectile.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' confidence level.
+
+        Returns
+        -------
+        ndarray
+            A row per prediction, with its lower and upper end.
+        """
         margin = critical_value(alpha, self._df) * self.se_mean
         return np.column_stack([self.predicted_mean - margin, self.predicted_mean + margin])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A frame with ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
+        """Tabulate the predictions with their errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``, by row.
+        """
         values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
         header = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         return pd.DataFrame(values, self.row_labels, header)

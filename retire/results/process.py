@@ -1,4 +1,4 @@
-"""Fits at several levels, with their joint covariance."""
+"""Fits at several taus, with their joint covariance."""
 
 import copy
 from collections.abc import Hashable, Iterator, Sequence
@@ -9,32 +9,44 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from retire import checks, options
+from retire import checks
 from retire._typing import Cells, Floats, Mask
 from retire.data.partitions.graph import is_dask
 from retire.data.types import Factors, Frame, Matrix, Terms, Vector
 from retire.inference.bands import pointwise_alphas
-from retire.inference.covariance import critical_value, joint_df
+from retire.inference.covariance.record import critical_value, joint_df
 from retire.inference.wald import equality_contrasts, wald_statistic
+from retire.options.columns import selected_columns
 from retire.report import plots
 from retire.report.table import RegressionTable, table
 from retire.results.fit import RetireResults
+from retire.specification import Specification
 from retire.storage.files import Storable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from retire.model import RetireModel
-
 
 class ExpectileProcess(Storable, tag="process"):
-    """Fits at several levels. ``process[tau]`` is one :class:`RetireResults`; iterating gives each.
+    """Fits of one model at several taus, from :meth:`RetireModel.fit_expectiles`.
+
+    ``process[tau]`` is one :class:`RetireResults`, and iterating gives each in turn.
 
     Attributes
     ----------
     taus : ndarray
-        The levels, in the order given.
+        The taus, in the order given.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import retire
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> model = retire.RetireModel.from_formula("foodexp ~ income", engel, tau=0.9)
+    >>> process = model.fit_expectiles([0.1, 0.5, 0.9])
+    >>> print(f"p = {process.test_equal_slopes().pvalue:.2f}")
+    p = 0.01
     """
 
     _saved: ClassVar = {
@@ -48,7 +60,7 @@ class ExpectileProcess(Storable, tag="process"):
 
     def __init__(
         self,
-        model: "RetireModel",
+        model: Specification,
         fits: Sequence[RetireResults],
         cov: Floats,
         least_squares: Floats,
@@ -65,7 +77,7 @@ class ExpectileProcess(Storable, tag="process"):
     def __getitem__(self, tau: float) -> RetireResults:
         matches = np.flatnonzero(np.isclose(self.taus, tau, rtol=0, atol=5e-13))
         if len(matches) == 0:
-            raise KeyError(f"tau={tau} was not fitted. The levels are {checks.listing(self.taus)}.")
+            raise KeyError(f"tau={tau} was not fitted. The taus are {checks.listing(self.taus)}.")
         return self._fits[matches[0]]
 
     def __repr__(self) -> str:
@@ -78,23 +90,23 @@ class ExpectileProcess(Storable, tag="process"):
     def _matrix(self, name: str) -> Floats:
         return np.column_stack([getattr(fit, name) for fit in self._fits])
 
-    def _by_level(self, name: str) -> Any:
+    def _by_tau(self, name: str) -> Any:
         values = np.array([getattr(fit, name) for fit in self._fits])
         return values if self.model.dataset.labels is None else pd.Series(values, self._index)
 
     @property
     def params(self) -> Matrix:
-        """The coefficients: a row per term, a column per level."""
+        """The coefficients: a row per term, a column per tau."""
         return self.model.dataset.by_term(self._matrix("params"), self._index)
 
     @property
     def bse(self) -> Matrix:
-        """Their standard errors."""
+        """The standard errors: a row per term, a column per tau."""
         return self.model.dataset.by_term(self._matrix("bse"), self._index)
 
     @property
     def pvalues(self) -> Matrix:
-        """Their p-values."""
+        """The two-sided p-values of zero coefficients: a row per term, a column per tau."""
         return self.model.dataset.by_term(self._matrix("pvalues"), self._index)
 
     @property
@@ -110,44 +122,44 @@ class ExpectileProcess(Storable, tag="process"):
 
     @property
     def gammas(self) -> Vector:
-        """Each level's gamma."""
-        return self._by_level("gamma")
+        """Each fit's gamma."""
+        return self._by_tau("gamma")
 
     @property
     def converged(self) -> pd.Series | Mask:
-        """Whether each level converged."""
-        return self._by_level("converged")
+        """Whether each fit converged."""
+        return self._by_tau("converged")
 
     @property
     def share_below(self) -> Vector:
         """Each fit's share of rows below it: the quantile level of that expectile."""
-        return self._by_level("share_below")
+        return self._by_tau("share_below")
 
     @property
     def clipping_bias(self) -> Vector:
         """Each fit's shift from clipping, in standard errors."""
-        return self._by_level("clipping_bias")
+        return self._by_tau("clipping_bias")
 
     def sensitivity(self) -> pd.DataFrame:
-        """Each fit's :meth:`RetireResults.sensitivity`, indexed by level and term."""
+        """Each fit's :meth:`RetireResults.sensitivity`, indexed by tau and term."""
         frames = [fit.sensitivity() for fit in self._fits]
         return pd.concat(frames, keys=self.taus, names=["tau", "term"])
 
     def cov_params(self) -> Matrix:
-        """The joint covariance, ordered by level and then by term."""
+        """The joint covariance, ordered by tau and then by term."""
         if self.model.dataset.labels is None:
             return self._cov.copy()
         return pd.DataFrame(self._cov, self._joint_index, self._joint_index, copy=True)
 
     def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
-        """Return Wald intervals, with a row per level and term.
+        """Return Wald intervals, with a row per tau and term.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            They have level ``1 - alpha``.
+            One minus their confidence level.
         simultaneous : bool, default False
-            Widen each term's intervals, so that they cover at all the levels at once (sup-t).
+            Widen each term's intervals, so that they cover at all the taus at once (sup-t).
 
         Returns
         -------
@@ -158,7 +170,7 @@ class ExpectileProcess(Storable, tag="process"):
         return pd.DataFrame(bands.reshape(-1, 2), self._joint_index, ["lower", "upper"])
 
     def _bands(self, alpha: float, simultaneous: bool, columns: list[int]) -> Floats:
-        """By level, column and end."""
+        """By tau, column and end."""
         alphas = np.full(len(columns), checks.number("alpha", alpha, 0, 1))
         df = self._matrix("df_by_term")[columns] if self._fits[0].use_t else None
         if checks.flag("simultaneous", simultaneous):
@@ -177,11 +189,11 @@ class ExpectileProcess(Storable, tag="process"):
 
     def _columns(self, terms: Any) -> list[int]:
         if terms is not None:
-            return options.selected_columns(terms, self.model.dataset)
+            return selected_columns(terms, self.model.dataset)
         return [j for j in range(len(self.model.exog_names)) if j != self.model.dataset.constant]
 
     def test_equal_slopes(self, terms: Terms | None = None) -> ContrastResults:
-        """Test that coefficients are the same at every level (Newey and Powell, 1987).
+        """Test that coefficients are the same at every tau (Newey and Powell, 1987).
 
         Parameters
         ----------
@@ -199,7 +211,7 @@ class ExpectileProcess(Storable, tag="process"):
         data = self.model.dataset
         if terms is None and data.k_constant and data.constant < 0 and not data.absorbed:
             raise ValueError(
-                "The columns combine to a constant, which must differ across levels. Name the "
+                "The columns combine to a constant, which must differ across taus. Name the "
                 "slopes in terms, or write the model with an intercept."
             )
         contrasts = equality_contrasts(len(self), len(self.model.exog_names), columns)
@@ -209,7 +221,7 @@ class ExpectileProcess(Storable, tag="process"):
         if rank < len(contrasts):
             checks.warn(
                 f"The {len(contrasts)} constraints have a covariance of rank {rank}, so the test "
-                "is unreliable. Test fewer terms or levels, or use more clusters.",
+                "is unreliable. Test fewer terms or taus, or use more clusters.",
                 ValueWarning,
             )
         if self._fits[0].use_t:
@@ -227,14 +239,23 @@ class ExpectileProcess(Storable, tag="process"):
         *,
         absorb: Factors | None = None,
     ) -> Matrix:
-        """Predict with a column per level.
+        """Predict each fitted expectile.
 
         Parameters
         ----------
-        exog, transform, absorb
-            As for :meth:`RetireResults.predict`.
+        exog : frame, dict or array, optional
+            New data, by default the model's own. A frame's columns are matched by name.
+        transform : bool, default True
+            For a formula model, whether ``exog`` holds the variables, or is a design matrix.
         noncrossing : bool, default False
             Sort each row's predictions, so that they rise with tau.
+        absorb : array_like or frame, optional
+            The new rows' labels for the absorbed factors, unless ``exog`` has such columns.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each row of the data, and a column for each tau.
         """
         params = self._matrix("params")
         predicted = self.model.dataset.predict(
@@ -249,11 +270,25 @@ class ExpectileProcess(Storable, tag="process"):
         return predicted
 
     def table(self, cells: Cells = "ci", **table_options: Any) -> RegressionTable:
-        """Return a table with a column per level. See :func:`retire.table`."""
+        """Set the fits side by side, with a column for each tau.
+
+        Parameters
+        ----------
+        cells : {"ci", "se", "coef"}, default "ci"
+            Estimate and interval; estimate with stars over its standard error; or the estimate
+            alone.
+        **table_options
+            The keywords of :func:`retire.table`, such as ``keep``, ``labels`` and ``digits``.
+
+        Returns
+        -------
+        RegressionTable
+            It prints, and exports to LaTeX, HTML, Markdown and CSV.
+        """
         return table(self._fits, cells, **table_options)
 
     def summary(self) -> RegressionTable:
-        """The same as ``table()``."""
+        """Return a table of the estimates and their intervals, with a column for each tau."""
         return self.table()
 
     def plot(
@@ -272,11 +307,11 @@ class ExpectileProcess(Storable, tag="process"):
         terms : str or list, optional
             By default all but the constant.
         alpha : float, default 0.05
-            The band has level ``1 - alpha``.
+            One minus the band's confidence level.
         ax : Axes or array of Axes, optional
             One for each coefficient.
         simultaneous : bool, default False
-            As for :meth:`conf_int`.
+            Widen each term's band, so that it covers at all the taus at once.
         max_terms : int or None, default 16
             The most panels in a new figure, unless ``terms`` lists more. Narrower terms go
             first, and the figure says how many are left out. None draws all.
@@ -284,6 +319,7 @@ class ExpectileProcess(Storable, tag="process"):
         Returns
         -------
         matplotlib.figure.Figure
+            The figure, with a panel for each coefficient.
         """
         columns, order = self._columns(terms) or [0], np.argsort(self.taus)
         n_asked = len(columns)

@@ -3,32 +3,29 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, cast, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, cast, get_args
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from retire import checks, options
+from retire import checks
 from retire._typing import Adjustment, Floats, Indices, PenaltyName
 from retire.data.types import Matrix, Terms, Vector
-from retire.inference.covariance import critical_value
-from retire.inference.debias import debias
-from retire.parallel import with_own_threads
-from retire.penalties import Penalty
+from retire.design.problem import Problem
+from retire.estimation import penalized
+from retire.inference.covariance.record import critical_value
+from retire.objective.penalties import Penalty
+from retire.options import combinations
+from retire.options.columns import selected_columns
 from retire.report import summary
 from retire.report.column import facts_of
-from retire.results.common import SAVED, SingleFit
+from retire.results.common import SAVED, BaseResults
 from retire.results.cv import CrossValidation
-from retire.results.diagnostics import check_convergence
 from retire.results.fit import RetireResults
-from retire.solvers.groups import group_norms
-from retire.solvers.path import DEFAULT_MAXITER, DEFAULT_TOL, PenalizedSolution, fit_at
-from retire.solvers.solution import Stopping
-
-if TYPE_CHECKING:
-    from retire.model import RetireModel
+from retire.solvers.path import PenalizedSolution
+from retire.specification import Specification
 
 _SAVED = {
     **SAVED,
@@ -39,7 +36,14 @@ _SAVED = {
 }
 
 
-class RegularizedResults(SingleFit, tag="penalized fit"):
+_INFERENCE = {name for name in dir(RetireResults) if name[0] != "_"}
+
+
+class _NoErrors(AttributeError, ValueError):
+    """A refusal that `hasattr` still understands."""
+
+
+class RegularizedResults(BaseResults, tag="penalized fit"):
     """A penalised fit. It has no standard errors, since those would ignore the selection.
 
     Attributes
@@ -48,13 +52,22 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         The cross-validation that chose alpha.
     nobs : int
         The number of rows with a positive weight.
+
+    Examples
+    --------
+    >>> import retire
+    >>> X, y, _ = retire.datasets.make_sparse_regression(200, 30, random_state=0)
+    >>> model = retire.RetireModel(y, X, tau=0.8)
+    >>> fit = model.fit_regularized(0.2)
+    >>> fit.debias([1, 2]).pvalue.round(2).tolist()
+    [0.0, 0.97]
     """
 
     _saved: ClassVar = _SAVED
 
     def __init__(
         self,
-        model: "RetireModel",
+        model: Specification,
         solution: PenalizedSolution,
         penalty: Penalty,
         cv: CrossValidation | None = None,
@@ -69,6 +82,18 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         )
         self.cv = cv
 
+    def _problem(self) -> Problem:
+        return super()._problem().with_objective(penalty=self.penalty_settings)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if name in combinations.FEATURES:
+                combinations.check(combinations.PENALTY, name, error=_NoErrors)
+            if name in _INFERENCE:
+                raise _NoErrors(f"A penalised fit has no {name}, since {combinations.NO_ERRORS}.")
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
     @property
     def params(self) -> Vector:
         """The coefficients, in the columns' original units."""
@@ -76,9 +101,9 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
 
     @property
     def alpha(self) -> float | Vector:
-        """The penalty's level, or its levels by column."""
-        levels = self._alpha_by_column
-        return self.penalized.alpha if levels is None else self.model.dataset.by_term(levels)
+        """The penalty's strength, or its strength for each column."""
+        by_column = self._alpha_by_column
+        return self.penalized.alpha if by_column is None else self.model.dataset.by_term(by_column)
 
     @property
     def penalty(self) -> PenaltyName:
@@ -98,9 +123,7 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         if self.penalty_settings.groups is None:
             return None
         if "group_norms" not in self._statistics:
-            found = group_norms(
-                self._problem(), self.penalty_settings.groups, self.solution.params[None]
-            )
+            found = penalized.group_norms(self._problem(), self.solution.params[None])
             self.set_group_norms(found[0])
         names = pd.Index(self.penalty_settings.group_names, tupleize_cols=False)
         norms = pd.Series(self._statistics["group_norms"], names, copy=True)
@@ -108,7 +131,13 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         return norms.iloc[np.unique(self.penalty_settings.groups[slopes])]
 
     def set_group_norms(self, norms: Floats) -> None:
-        """For a path, which finds those of all its fits at once."""
+        """Store this fit's ``group_norms``. A path finds those of all its fits at once.
+
+        Parameters
+        ----------
+        norms : ndarray
+            One for each group.
+        """
         self._statistics["group_norms"] = norms
 
     @property
@@ -117,8 +146,14 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         norms = self.group_norms
         return None if norms is None else norms.index[norms.to_numpy() > 0]
 
-    def release_data(self, bare_model: "RetireModel") -> None:
-        """The same as ``remove_data``, for results that share one bare model."""
+    def release_data(self, bare_model: Specification) -> None:
+        """Drop the data as ``remove_data`` does, for results that share one model.
+
+        Parameters
+        ----------
+        bare_model : RetireModel
+            The model to keep, which holds no rows.
+        """
         _ = self.group_norms  # the summary needs them, and they need the data
         super().release_data(bare_model)
 
@@ -129,13 +164,8 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         return self.model.dataset.by_term(steps.T, pd.RangeIndex(1, len(steps) + 1, name="step")).T
 
     def _unclipped_params(self) -> Floats:
-        problem = replace(self._problem(), gamma=np.inf)
-        stopping = Stopping(DEFAULT_TOL, DEFAULT_MAXITER)
-        solution = fit_at(problem, self.penalty_settings, stopping, self.penalized.alpha)
-        check_convergence(problem, [solution], "The fit at an infinite gamma")
-        return solution.params
+        return penalized.unclipped(self._problem(), self.penalized.alpha).params
 
-    @with_own_threads
     def debias(
         self, terms: Terms, alpha: float = 0.05, adjust: Adjustment | None = None
     ) -> pd.DataFrame:
@@ -149,7 +179,7 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         terms : str, int or list
             Names of columns or of formula terms, or positions. Each costs a lasso fit.
         alpha : float, default 0.05
-            The intervals have level ``1 - alpha``.
+            One minus the intervals' confidence level.
         adjust : str, optional
             A method of statsmodels' ``multipletests``, such as "holm" or "fdr_bh". It corrects for
             testing these terms together, in a column ``pvalue_adjusted``. Intervals stay pointwise.
@@ -160,26 +190,11 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
             ``coef``, ``std_err``, ``z``, ``pvalue``, ``lower`` and ``upper``, indexed by term.
         """
         problem, data, fit = self._problem(), self.model.dataset, self.penalized
-        columns, quantile = options.selected_columns(terms, data), critical_value(alpha, None)
+        columns, quantile = selected_columns(terms, data), critical_value(alpha, None)
         names = [data.names[j] for j in columns]
         if adjust is not None:
             checks.choice("adjust", adjust, get_args(Adjustment))
-        if problem.constant in columns:
-            raise ValueError(
-                f"terms includes the constant {data.names[problem.constant]!r}, but only slopes "
-                "can be debiased. Leave it out."
-            )
-        if fit.exact or np.count_nonzero(fit.params) >= problem.n:
-            raise ValueError(
-                "The fit leaves no residual variation to debias with. Use a larger alpha."
-            )
-        coef, error = debias(problem, fit, columns)
-        if np.isnan(coef).any():
-            lost = checks.listing(name for name, x in zip(names, coef, strict=True) if np.isnan(x))
-            raise ValueError(
-                f"{lost} cannot be debiased: it is constant, collinear with the selected terms, or "
-                "varies only in clipped rows. Leave it out of terms."
-            )
+        coef, error = penalized.debiased(data, problem, fit, columns)
         frame = pd.DataFrame(
             {
                 "coef": coef,
@@ -210,6 +225,7 @@ class RegularizedResults(SingleFit, tag="penalized fit"):
         Returns
         -------
         statsmodels.iolib.summary.Summary
+            It prints, and exports to HTML, LaTeX and CSV.
         """
         return summary.of_penalized(self, title, max_terms)
 
@@ -224,13 +240,22 @@ class RefitResults(RegularizedResults, tag="refit"):
     ----------
     refitted : RetireResults or None
         The plain fit on the selected columns, with every inference method. None if there are none.
+
+    Examples
+    --------
+    >>> import retire
+    >>> X, y, _ = retire.datasets.make_sparse_regression(200, 30, random_state=0)
+    >>> model = retire.RetireModel(y, X, tau=0.8)
+    >>> fit = model.fit_regularized(0.2, refit=True)
+    >>> fit.bse[:3].round(2).tolist()
+    [0.12, 0.11, nan]
     """
 
     _saved: ClassVar = {**_SAVED, "selected": "_selected", "refitted": "refitted"}
 
     def __init__(
         self,
-        model: "RetireModel",
+        model: Specification,
         solution: PenalizedSolution,
         penalty: Penalty,
         selected: Indices,
@@ -265,7 +290,7 @@ class RefitResults(RegularizedResults, tag="refit"):
 
     @property
     def tvalues(self) -> Vector:
-        """``params / bse``."""
+        """Each coefficient over its standard error, conditional on the selection."""
         return self._spread(lambda fit: fit.tvalues)
 
     @property
@@ -274,7 +299,18 @@ class RefitResults(RegularizedResults, tag="refit"):
         return self._spread(lambda fit: fit.pvalues)
 
     def conf_int(self, alpha: float = 0.05) -> Matrix:
-        """Intervals at level ``1 - alpha``, conditional on the selection."""
+        """Return confidence intervals, conditional on the selection.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' confidence level.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row per term, with its lower and upper end.
+        """
         return self._spread(lambda fit: fit.conf_int(alpha), 2)
 
     def remove_data(self) -> None:

@@ -1,7 +1,7 @@
 """How far clipping moves each coefficient of an unpenalised fit, and the gamma that would mend it.
 
 Every shift is one Newton step, in the fit's Bahadur errors. Beside the coefficients, the last entry
-of each array is for the fit's level, which can be off when no single coefficient is.
+of each array is for the fit's height, which can be off when no single coefficient is.
 docs/method.md defines each quantity.
 """
 
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from retire._kernel.tail import (
+from retire._kernel.gamma.tail import (
     FEW_ROWS,
     FIRM_BREADTH,
     FIRM_ROWS,
@@ -22,13 +22,13 @@ from retire._kernel.tail import (
 from retire._typing import Floats, Mask
 from retire.design import matrices
 from retire.design.interface import Design
-from retire.design.matrices import Table
+from retire.design.matrices import DesignMatrix
 from retire.design.problem import row_blocks
 from retire.design.sums import total
-from retire.gamma import Clipping
-from retire.losses import Loss
+from retire.objective.gamma import Clipping
+from retire.objective.loss import Loss
 from retire.solvers.outliers import Tail
-from retire.solvers.solution import Fit, Sandwich
+from retire.solvers.solution import Sandwich, SolvedFit
 
 _NEGLIGIBLE_BIAS = 0.25  # standard errors, which cost a 95% interval under a point of coverage
 _CLEAR_GAIN = 1.5  # outliers pull harder as gamma rises, so the bias must outweigh them by this
@@ -48,7 +48,7 @@ class _Job:
     offset: float
     loadings: Floats  # z @ loadings is a row's pull on each coefficient
 
-    def __call__(self, z: Table, *vectors: Floats) -> tuple[Any, ...]:
+    def __call__(self, z: DesignMatrix, *vectors: Floats) -> tuple[Any, ...]:
         """The vectors are the shares, the residuals, the response and the judge's residuals."""
         shares, resid, _, judged = vectors
         squares = self.loss.score(resid, self.gamma)
@@ -70,7 +70,7 @@ class _Job:
         return matrices.gram(z, squares), squares.sum(), sums
 
     def _sums(
-        self, z: Table, shares: Floats, resid: Floats, response: Floats, judged: Floats
+        self, z: DesignMatrix, shares: Floats, resid: Floats, response: Floats, judged: Floats
     ) -> tuple[Any, ...]:
         loss, gamma, tail, endog = self.loss, self.gamma, self.tail, response + self.offset
         reach, is_clipped = tail.reach.of(endog, judged), np.abs(resid) > gamma
@@ -81,7 +81,7 @@ class _Job:
         bent = shares * (loss.curvature(resid, gamma) - loss.curvature(resid, np.inf))
         glance = matrices.gram(z, bent), shares @ is_clipped
         if self.ladder is None:
-            return *glance, _with_level(lost, z), np.count_nonzero(is_clipped, keepdims=True)
+            return *glance, _with_height(lost, z), np.count_nonzero(is_clipped, keepdims=True)
 
         is_outlier = tail.rule.marks(endog, judged) if tail.rule else np.zeros(len(resid), bool)
         gammas = self.ladder[:, None]
@@ -92,7 +92,7 @@ class _Job:
         pulls = shares[is_outlier] * gammas * loss.score(resid[is_outlier] / gammas, 1)
         return (
             *glance,
-            _with_level(lost, z),
+            _with_height(lost, z),
             np.count_nonzero((np.abs(resid) > gammas) & ~is_outlier, axis=1),
             matrices.gram(z, lost[1] ** 2),
             lost[1] @ lost[1],
@@ -101,7 +101,7 @@ class _Job:
         )
 
 
-def _with_level(values: Floats, z: Table) -> Floats:
+def _with_height(values: Floats, z: DesignMatrix) -> Floats:
     return np.concatenate([values @ z, values.sum(axis=1, keepdims=True)], axis=1)
 
 
@@ -122,7 +122,7 @@ class _Shifts:
     n_outliers, drag, is_firm, rung = 0, 0.0, False, 0
 
     def __init__(
-        self, design: Design, fit: Fit, tail: Tail, offset: float, ladder: Floats | None
+        self, design: Design, fit: SolvedFit, tail: Tail, offset: float, ladder: Floats | None
     ) -> None:
         loss, self._n = fit.loss, design.n
         curvature = design.rowwise(loss.curvature, fit.resid, np.inf)
@@ -185,14 +185,16 @@ class _Shifts:
         return self._bread @ (self._lost[1] - self._lost[1 + self.rung])[:-1]
 
 
-def assessed(design: Design, fit: Fit, tail: Tail | None, offset: float, may_raise: bool) -> Fit:
+def assessed(
+    design: Design, fit: SolvedFit, tail: Tail | None, offset: float, may_raise: bool
+) -> SolvedFit:
     """The fit with its `Clipping`, whose `wanted_gamma` is its own unless it `may_raise`."""
     gamma = fit.solution.gamma
     if tail is None:
         clipping = Clipping(0.0, 0.0, 0, np.inf, gamma, 0.0)
         return replace(fit, solution=replace(fit.solution, clipping=clipping))
     shifts, ladder = None, np.array([gamma])
-    if tail.rule is None and design.is_in_memory:
+    if tail.rule is None and design.has_cheap_passes:
         shifts = _Shifts(design, fit, tail, offset, None)
     if shifts is None or shifts.is_worth_a_look:
         ladder = _ladder(fit.loss, gamma, tail, design.n) if may_raise else ladder

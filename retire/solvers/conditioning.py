@@ -6,7 +6,7 @@ tolerance, yet a combination of them removes most of it.
 
 import numpy as np
 
-from retire._kernel.columns import Columns
+from retire._kernel.columns.base import Columns
 from retire._solver import Solver
 from retire._typing import Floats, Indices
 from retire.design.rank import DEPENDENT

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from retire._kernel.columns import Columns
+from retire._kernel.columns.base import Columns
 from retire._typing import Floats, Indices, Mask
 
 _SAME = 1e-11  # between standardised columns: rounding

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from retire._kernel.columns import Columns
-from retire._kernel.whitened import WhitenedColumns
+from retire._kernel.columns.base import Columns
+from retire._kernel.columns.whitened import WhitenedColumns
 from retire._typing import Floats, Indices, Mask
 from retire.design import matrices
 from retire.design.problem import Problem
@@ -16,7 +16,7 @@ from retire.design.roots import WEAK, check_square, column_triangle
 _LARGE = 50  # columns, from which it pays to notice that a group is a factor's dummies
 _NO_BASELINE = 1e-11  # the share of the rows that are in no level, if that is rounding
 
-Block = tuple[Indices, Floats, Floats, Floats]  # as in `WhitenedColumns`
+GroupBlock = tuple[Indices, Floats, Floats, Floats]  # as in `WhitenedColumns`
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,10 @@ class Grouping:
 
 
 def _are_disjoint(problem: Problem, members: Indices) -> bool:
-    block = problem.exog[:, members]
-    counts = np.diff(block.indptr) if matrices.is_sparse(block) else (block != 0).sum(axis=1)
-    return bool(counts.max() <= 1)
+    return bool(matrices.row_counts(problem.exog[:, members]).max() <= 1)
 
 
-def _dummies(columns: Columns, members: Indices) -> Block:
+def _dummies(columns: Columns, members: Indices) -> GroupBlock:
     """At unit root mean square, their cross-products are I - u u'."""
     rms = np.hypot(columns.scale[members], columns.center[members])
     u = columns.center[members] / rms
@@ -79,7 +77,7 @@ def _dummies(columns: Columns, members: Indices) -> Block:
     return members, columns.scale[members] / rms, u / (np.linalg.norm(u) or 1), np.array([gain])
 
 
-def _general(problem: Problem, columns: Columns, sets: Indices) -> Iterator[Block]:
+def _general(problem: Problem, columns: Columns, sets: Indices) -> Iterator[GroupBlock]:
     """A direction in which a group does not vary is scaled to zero."""
     check_square(sets.shape[1], "Use smaller penalty_groups, or standardize=False.")
     values, vectors = np.linalg.eigh(columns.cross_products(sets, problem.shares))

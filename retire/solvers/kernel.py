@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from retire._kernel.columns import Columns
-from retire._kernel.rule import GammaRule
+from retire._kernel.columns.base import Columns
+from retire._kernel.gamma.rule import GammaRule
 from retire._solver import Solver
 from retire._typing import Floats, Indices
 from retire.design.problem import Problem

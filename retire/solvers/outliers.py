@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from retire._kernel.tail import GAP_RATIO, MAX_OUTLIER_SHARE, first_ordinary, largest_sizes
+from retire._kernel.gamma.tail import GAP_RATIO, MAX_OUTLIER_SHARE, first_ordinary, largest_sizes
 from retire._typing import Floats
-from retire.design.interface import Design, Vector
-from retire.gamma import OutlierRule, Reach
-from retire.solvers.solution import Fit
+from retire.design.interface import Design, RowValues
+from retire.objective.gamma import OutlierRule, Reach
+from retire.solvers.solution import SolvedFit
 
 _MOST = 2 / 3  # of the rows. Normal noise has so many there only beyond tau = 0.995
 
@@ -22,7 +22,7 @@ class Tail:
     `reach`. `extent` is the size of the largest residual.
     """
 
-    resid: Vector
+    resid: RowValues
     reach: Reach
     rule: OutlierRule | None
     cut: float
@@ -32,14 +32,19 @@ class Tail:
         return replace(self, resid=None)
 
 
-def _has_left_the_rows(design: Design, fit: Fit, values: Floats, counts: Floats | None) -> bool:
-    """Whether most residuals huddle around their mean, far from zero."""
-    mean = design.moments(fit.resid)[0]
+def _may_be_captured(design: Design, fit: SolvedFit, values: Floats, counts: Floats | None) -> bool:
+    """Whether the residuals show a gap around zero or their mean, or huddle far from zero."""
+    mean, gamma = design.moments(fit.resid)[0], fit.solution.gamma
     is_near = (values > mean - abs(mean) / 2) & (values < mean + abs(mean) / 2)
-    return (np.count_nonzero(is_near) if counts is None else counts @ is_near) > _MOST * design.n
+    if (np.count_nonzero(is_near) if counts is None else counts @ is_near) > _MOST * design.n:
+        return True
+    around = (largest_sizes(values, counts, center, gamma) for center in (0.0, mean))
+    return any(first_ordinary(sizes, design.n / 2) for sizes in around)
 
 
-def find_tail(design: Design, fit: Fit, offset: float, central: Callable[[], Fit]) -> Tail | None:
+def find_tail(
+    design: Design, fit: SolvedFit, offset: float, central: Callable[[], SolvedFit]
+) -> Tail | None:
     """None if gamma plays no part in the fit. `central` gives the same model's fit at tau = 0.5."""
     judge, gamma = fit, fit.solution.gamma
     if fit.solution.exact or gamma == float("inf"):
@@ -52,9 +57,7 @@ def find_tail(design: Design, fit: Fit, offset: float, central: Callable[[], Fit
     if fit.loss.tau != 0.5 and fit.solution.converged:
         # A gross value can pull its group, or the whole fit, to itself. Then the good rows look
         # far, so any sign of trouble is only a reason to ask the fit that resists best.
-        has_gap = first_ordinary(sizes, design.n / 2)
-        is_suspect = has_gap or _has_left_the_rows(design, fit, values, counts)
-        if is_suspect and central().solution.converged:
+        if _may_be_captured(design, fit, values, counts) and central().solution.converged:
             judge = central()
             values, counts = design.distribution(judge.loss, judge.solution.gamma, judge.resid)
             sizes = largest_sizes(values, counts, 0.0, min(gamma, judge.solution.gamma))

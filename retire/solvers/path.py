@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from retire._kernel.dense import DenseColumns
-from retire._kernel.rule import GammaRule
+from retire._kernel.columns.dense import DenseColumns
+from retire._kernel.gamma.rule import GammaRule
 from retire._reweight import Reweighter
 from retire._solver import Solver
 from retire._typing import Floats
 from retire.design.basis import CollinearColumns
 from retire.design.choice import design_for
 from retire.design.problem import Problem
-from retire.penalties import PENALTIES, Penalty
 from retire.solvers import unpenalized
 from retire.solvers.conditioning import JointViolation
 from retire.solvers.duplicates import repeated_columns
@@ -57,23 +56,21 @@ class PenalizedSolution(Solution):
     n_tied: int = field(default=0, kw_only=True)
 
 
-def fit_at(
-    problem: Problem, penalty: Penalty, stopping: Stopping, alpha: float
-) -> PenalizedSolution:
+def fit_at(problem: Problem, stopping: Stopping, alpha: float) -> PenalizedSolution:
     """Fit one alpha."""
-    plain = _without_penalty(problem, penalty, stopping, alpha)
-    return plain or next(PathSolver(problem, penalty, stopping).penalized(np.array([alpha])))
+    plain = _without_penalty(problem, stopping, alpha)
+    return plain or next(PathSolver(problem, stopping).penalized(np.array([alpha])))
 
 
-def _penalty_weights(problem: Problem, penalty: Penalty) -> Floats:
-    return np.where(np.arange(problem.p) == problem.constant, 0, penalty.weights)
+def _penalty_weights(problem: Problem) -> Floats:
+    return np.where(np.arange(problem.p) == problem.constant, 0, problem.penalty.weights)
 
 
 def _without_penalty(
-    problem: Problem, penalty: Penalty, stopping: Stopping, alpha: float
+    problem: Problem, stopping: Stopping, alpha: float
 ) -> PenalizedSolution | None:
     """The plain fit, if nothing is penalised and the columns determine one."""
-    if problem.n <= problem.p or (alpha > 0 and _penalty_weights(problem, penalty).any()):
+    if problem.n <= problem.p or (alpha > 0 and _penalty_weights(problem).any()):
         return None
     try:
         design = design_for(problem)
@@ -81,7 +78,7 @@ def _without_penalty(
         return None
     strict = replace(stopping, tol=min(stopping.tol, unpenalized.DEFAULT_TOL))
     solution = unpenalized.solve(problem, design, "newton", strict).solution
-    steps = np.tile(solution.params, (penalty.n_steps, 1))
+    steps = np.tile(solution.params, (problem.penalty.n_steps, 1))
     return PenalizedSolution(**vars(solution), alpha=alpha, steps=steps)
 
 
@@ -93,12 +90,10 @@ class PathSolver:
     from the nearest grid point above it (a branch), so that the answer depends on alpha alone.
     """
 
-    def __init__(
-        self, problem: Problem, penalty: Penalty, stopping: Stopping, anchored: bool = True
-    ) -> None:
-        problem = problem.compacted()
+    def __init__(self, problem: Problem, stopping: Stopping, anchored: bool = True) -> None:
+        problem, penalty = problem.compacted(), problem.penalty
         self._problem, self._penalty, self._stopping = problem, penalty, stopping
-        weights = _penalty_weights(problem, penalty)
+        weights = _penalty_weights(problem)
         if problem.span is None:
             columns = problem.standardized()
         else:  # the constant that the columns span gets a column of its own, to go unpenalised
@@ -136,8 +131,7 @@ class PathSolver:
         return Reweighter(
             first_step=first_step or new_solver(),
             new_solver=new_solver,
-            kind=PENALTIES.index(penalty.name),
-            concavity=penalty.concavity or 0.0,
+            knots=penalty.knots,
             n_steps=penalty.n_steps,
             l1_weights=self._l1_weights,
             l2_weights=self._l2_weights,
@@ -176,10 +170,10 @@ class PathSolver:
     def walk(self, alphas: Floats, may_stop: bool = False) -> Iterator[PenalizedSolution]:
         """Fit descending alphas. With `may_stop`, end after the first saturated fit."""
         problem, penalty = self._problem, self._penalty
-        plain = _without_penalty(problem, penalty, self._stopping, float(alphas[-1]))
+        plain = _without_penalty(problem, self._stopping, float(alphas[-1]))
         n_penalized = len(alphas)
         if plain is not None:
-            n_penalized = int(np.count_nonzero(alphas * _penalty_weights(problem, penalty).max()))
+            n_penalized = int(np.count_nonzero(alphas * _penalty_weights(problem).max()))
         capacity = np.inf
         if may_stop and problem.p >= problem.n and penalty.l1_share == 1:
             share = _L1_SATURATION if penalty.n_steps == 1 else _CONCAVE_SATURATION
@@ -200,11 +194,9 @@ class PathSolver:
     def _rotated(self, alphas: Floats) -> Iterator[PenalizedSolution]:
         """A pure ridge's path. Each fit is checked on every column, and solved anew if it fails."""
         assert isinstance(self._columns, DenseColumns)
-        rotation = Rotation.of(self._problem, self._penalty, self._columns, self._l2_weights)
+        rotation = Rotation.of(self._problem, self._columns, self._l2_weights)
         stopping = replace(self._stopping, tol=self._stopping.tol / _ROTATION_MARGIN)
-        for fit in PathSolver(rotation.problem, rotation.penalty, stopping, False).penalized(
-            alphas
-        ):
+        for fit in PathSolver(rotation.problem, stopping, False).penalized(alphas):
             coef = rotation.coefficients(fit.params)
             kkt = (
                 0.0 if fit.exact else rotation.kkt_residual(fit.params, coef, fit.alpha, fit.gamma)

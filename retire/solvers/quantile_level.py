@@ -10,7 +10,7 @@ from scipy import special
 from retire._typing import Floats, Mask
 from retire.design.interface import Design
 from retire.design.problem import Problem
-from retire.solvers.solution import Fit, Stopping
+from retire.solvers.solution import SolvedFit, Stopping
 from retire.solvers.unpenalized import CentralFit, minimize, solve
 
 _FARTHEST = 18.0  # in the log odds of tau
@@ -28,23 +28,25 @@ class Unreachable(ValueError):
 @dataclass(frozen=True)
 class _Trial:
     odds: float
-    fit: Fit
+    fit: SolvedFit
     is_below: Mask
     share: float
 
 
 def fit_with_share(
-    problem: Problem, design: Design, level: float, stopping: Stopping, start: Floats | None
-) -> Fit:
-    """Within one row of `level`, or as near as a few ties allow."""
-    nearest, ends = search(problem, design, level, stopping, start, special.logit(level), True)
-    error = math.sqrt(level * (1 - level) * design.dot(design.shares, design.shares))
-    if abs(nearest.share - level) <= max(design.shares.max(), _NEAR_ENOUGH * error):
+    problem: Problem, design: Design, target: float, stopping: Stopping, start: Floats | None
+) -> SolvedFit:
+    """Within one row of `target`, or as near as a few ties allow."""
+    nearest, ends = search(problem, design, target, stopping, start, special.logit(target), True)
+    error = math.sqrt(target * (1 - target) * design.dot(design.shares, design.shares))
+    if abs(nearest.share - target) <= max(design.shares.max(), _NEAR_ENOUGH * error):
         return nearest.fit
     gammas = [end.fit.solution.gamma for end in ends]
     if problem.gamma == "auto" and max(gammas) > (1 + _SAME_GAMMA) * min(gammas):
         # The jump is that of the second stage, so its gamma serves on both sides.
-        fit = fit_with_share(replace(problem, gamma=max(gammas)), design, level, stopping, start)
+        fit = fit_with_share(
+            problem.with_objective(gamma=max(gammas)), design, target, stopping, start
+        )
         return replace(fit, solution=replace(fit.solution, raised=True))
     raise Unreachable([end.share for end in ends])
 
@@ -52,7 +54,7 @@ def fit_with_share(
 def search(
     problem: Problem,
     design: Design,
-    level: float,
+    target: float,
     stopping: Stopping,
     start: Floats | None,
     odds: float,
@@ -69,30 +71,28 @@ def search(
         odds = min(max(odds, -_FARTHEST), _FARTHEST)
         if trials and abs(odds - trials[-1].odds) < _NARROWEST:
             break
-        fit = solver(
-            problem.at_level(float(special.expit(odds))), design, "newton", stopping, start
-        )
+        fit = solver(problem.at_tau(float(special.expit(odds))), design, "newton", stopping, start)
         is_below, start = fit.resid < 0, fit.coef
         trials.append(_Trial(odds, fit, is_below, float(design.shares[is_below].sum())))
-        ends[trials[-1].share > level] = trials[-1]
-        if abs(trials[-1].share - level) <= 0.5 / design.n:
+        ends[trials[-1].share > target] = trials[-1]
+        if abs(trials[-1].share - target) <= 0.5 / design.n:
             break
         if len(ends) == 2 and np.count_nonzero(ends[True].is_below != ends[False].is_below) <= 1:
             break
-        odds = _next_odds(trials, ends, level, design.n)
+        odds = _next_odds(trials, ends, target, design.n)
     # The first of equals lies farthest from a jump, so that its share is not a matter of rounding.
-    nearest = min(trials, key=lambda trial: abs(trial.share - level))
+    nearest = min(trials, key=lambda trial: abs(trial.share - target))
     return nearest, [ends[side] for side in sorted(ends)]
 
 
-def _next_odds(trials: list[_Trial], ends: dict[bool, _Trial], level: float, n: int) -> float:
+def _next_odds(trials: list[_Trial], ends: dict[bool, _Trial], target: float, n: int) -> float:
     def gap(trial: _Trial) -> float:
-        return special.logit(level) - special.logit(np.clip(trial.share, 0.1 / n, 1 - 0.1 / n))
+        return special.logit(target) - special.logit(np.clip(trial.share, 0.1 / n, 1 - 0.1 / n))
 
     if len(ends) == 1:  # ever longer steps, until one passes
         last = trials[-1]
         length = max(abs(gap(last)) / _USUAL_SLOPE, _NARROWEST * 100) * 2 ** (len(trials) - 1)
-        return last.odds + math.copysign(length, level - last.share)
+        return last.odds + math.copysign(length, target - last.share)
     low, high = ends[False], ends[True]
     share = gap(low) / (gap(low) - gap(high)) if len(trials) % 3 else 0.5
     return low.odds + min(max(share, 0.02), 0.98) * (high.odds - low.odds)

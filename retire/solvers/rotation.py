@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from retire._kernel.dense import DenseColumns
+from retire._kernel.columns.dense import DenseColumns
 from retire._typing import Floats, Indices
 from retire.design.problem import Problem, row_blocks
-from retire.penalties import Penalty
 
 _NEGLIGIBLE = 1e-12  # of the largest component's variance
 
@@ -18,7 +17,6 @@ class Rotation:
     """The small `problem` has the `free` columns, and then the components of the `held` ones."""
 
     problem: Problem
-    penalty: Penalty
     columns: DenseColumns
     ridge: Floats
     free: Indices
@@ -26,9 +24,7 @@ class Rotation:
     duals: Floats  # a column per component: the rows' multipliers that make it
 
     @classmethod
-    def of(
-        cls, problem: Problem, penalty: Penalty, columns: DenseColumns, ridge: Floats
-    ) -> "Rotation":
+    def of(cls, problem: Problem, columns: DenseColumns, ridge: Floats) -> "Rotation":
         """`ridge` is each standardised column's weight, per unit of alpha."""
         held = np.flatnonzero((ridge > 0) & (columns.scale > 0))
         free = np.flatnonzero((ridge == 0) & (columns.scale > 0))
@@ -47,8 +43,15 @@ class Rotation:
             span=None,
         )
         weights = np.r_[np.zeros(len(free)), 1 / variances]
-        own = replace(penalty, weights=weights, standardize=False, groups=None)
-        return cls(small, own, columns, ridge, free, held, axes * roots[:, None] / variances)
+        own = replace(problem.penalty, weights=weights, standardize=False, groups=None)
+        return cls(
+            small.with_objective(penalty=own),
+            columns,
+            ridge,
+            free,
+            held,
+            axes * roots[:, None] / variances,
+        )
 
     def coefficients(self, params: Floats) -> Floats:
         """Those of the standardised columns, from the small problem's."""

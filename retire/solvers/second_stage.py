@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from retire._kernel.tail import MAX_OUTLIER_SHARE
+from retire._kernel.gamma.tail import MAX_OUTLIER_SHARE
 from retire.design.problem import Problem
-from retire.gamma import Clipping
+from retire.objective.gamma import Clipping
 from retire.solvers.solution import S, Solution
 
 _MAX_REFITS = 10  # one nearly always suffices

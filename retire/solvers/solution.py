@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from retire._typing import Floats
-from retire.design.interface import Vector
-from retire.gamma import Clipping
-from retire.losses import Loss
+from retire.design.interface import RowValues
+from retire.objective.gamma import Clipping
+from retire.objective.loss import Loss
 
 S = TypeVar("S", bound="Solution")
 
@@ -55,7 +55,7 @@ class Sandwich:
 
 
 @dataclass(frozen=True)
-class Fit:
+class SolvedFit:
     """A solution, with what inference and warm starts need of it.
 
     Judging its clipping can leave its `sandwich`, and `onward`: a start for the fit at a larger
@@ -65,6 +65,6 @@ class Fit:
     solution: Solution
     loss: Loss
     coef: Floats
-    resid: Vector
+    resid: RowValues
     sandwich: Sandwich | None = None
     onward: Floats | None = None

@@ -3,26 +3,25 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from retire._kernel.policy import GammaPolicy
-from retire._kernel.rule import GammaRule
+from retire._kernel.gamma.policy import GammaPolicy
+from retire._kernel.gamma.rule import GammaRule
 from retire._typing import Floats
 from retire.design.basis import CollinearColumns
 from retire.design.dense import DenseDesign
-from retire.design.interface import CostlyRule, Design, Rule
-from retire.design.partitioned.design import PartitionedDesign
+from retire.design.interface import CostlyRule, Design, Rule, Stepper
 from retire.design.problem import Problem
+from retire.objective import Objective
 from retire.solvers.bfgs import BFGS
 from retire.solvers.clipping import assessed
 from retire.solvers.kernel import kernel_for
-from retire.solvers.levelled import LevelNewton
-from retire.solvers.newton import Newton
 from retire.solvers.outliers import Tail, find_tail
+from retire.solvers.position import Position
 from retire.solvers.second_stage import second_stage
-from retire.solvers.solution import Fit, Solution, Stopping
-from retire.solvers.state import State
+from retire.solvers.solution import Solution, SolvedFit, Stopping
 
 # method: its default maxiter
 METHODS = {"newton": 2_000, "bfgs": 20_000, "sncd": 100_000}
@@ -36,36 +35,40 @@ _SWEEPS_PER_NEWTON = 100  # SNCD alone crawls when few rows are unclipped
 
 
 class _Tuner:
-    """Carries out the gamma policy on a state."""
+    """Carries out the gamma policy on a position."""
 
-    def __init__(self, state: State, rule: Rule | None, policy: GammaPolicy) -> None:
-        self._state, self._rule, self.policy = state, rule, policy
+    def __init__(self, position: Position, rule: Rule | None, policy: GammaPolicy) -> None:
+        self._position, self._rule, self.policy = position, rule, policy
         self._target: float | None = None
 
     @property
-    def state(self) -> tuple[float, float, float]:
+    def position(self) -> tuple[float, float, float]:
         """Gamma, the rule's value and the rounding error, as the policy takes them."""
-        state = self._state
+        position = self._position
         if self._target is None:
-            self._target = state.gamma if self._rule is None else self._rule(state.resid)
-        return state.gamma, self._target, state.rounding
+            self._target = position.gamma if self._rule is None else self._rule(position.resid)
+        return position.gamma, self._target, position.rounding
 
     def follow(self, length: float) -> None:
         self._target = None
         if self.policy.guesses_after(length):
-            state, rule = self._state, self._rule
-            target = rule.estimate(state.resid) if isinstance(rule, CostlyRule) else self.state[1]
-            state.gamma = self.policy.guess(state.gamma, target, state.rounding)
+            position, rule = self._position, self._rule
+            target = (
+                rule.estimate(position.resid) if isinstance(rule, CostlyRule) else self.position[1]
+            )
+            position.gamma = self.policy.guess(position.gamma, target, position.rounding)
 
     def refine(self) -> bool:
         """At the solution for the current gamma, move gamma if it must. Return whether it did."""
-        state = self._state
-        if not self.policy.refines(*self.state):
+        position = self._position
+        if not self.policy.refines(*self.position):
             return False
-        state.gamma = self.policy.refine(*self.state[:2], state.coef)
-        state.coef = state.coef.copy()  # blending writes to it, and the start may be another fit's
-        while self.policy.blend(*self.state, state.coef):
-            state.reset_resid()
+        position.gamma = self.policy.refine(*self.position[:2], position.coef)
+        position.coef = (
+            position.coef.copy()
+        )  # blending writes to it, and the start may be another fit's
+        while self.policy.blend(*self.position, position.coef):
+            position.reset_resid()
             self._target = None
         return True
 
@@ -74,29 +77,29 @@ class CentralFit:
     """The first stage at tau = 0.5, by which outliers are judged. It is solved once, if at all."""
 
     def __init__(self, problem: Problem, design: Design) -> None:
-        self._problem, self._design = problem.at_level(0.5), design
-        self.fit: Fit | None = None
+        self._problem, self._design = problem.at_tau(0.5), design
+        self.fit: SolvedFit | None = None
 
-    def __call__(self) -> Fit:
+    def __call__(self) -> SolvedFit:
         self.fit = self.fit or minimize(self._problem, self._design, "newton", STRICT)
         return self.fit
 
 
-def solve_levels(
+def solve_taus(
     problem: Problem,
     design: Design,
     taus: Sequence[float],
     method: str,
     stopping: Stopping,
     start: Floats | None,
-) -> list[Fit]:
-    """Fit each level, from the middle outward, starting at the nearest one done."""
-    fits: dict[float, Fit] = {}
+) -> list[SolvedFit]:
+    """Fit each tau, from the middle outward, starting at the nearest one done."""
+    fits: dict[float, SolvedFit] = {}
     central = CentralFit(problem, design)
     for tau in sorted(taus, key=lambda tau: abs(tau - 0.5)):
-        if fits and not isinstance(design, PartitionedDesign):  # whose sample is the better start
+        if fits and design.has_cheap_passes:  # or else a fit to a sample is the better start
             start = fits[min(fits, key=lambda done: abs(done - tau))].coef
-        fits[tau] = solve(problem.at_level(tau), design, method, stopping, start, central)
+        fits[tau] = solve(problem.at_tau(tau), design, method, stopping, start, central)
     return [fits[tau] for tau in taus]
 
 
@@ -107,7 +110,7 @@ def solve(
     stopping: Stopping,
     start: Floats | None = None,
     central: CentralFit | None = None,
-) -> Fit:
+) -> SolvedFit:
     """The fit after any second stage, with an account of its clipping."""
     fit = minimize(problem, design, method, stopping, start)
     central = central or CentralFit(problem, design)
@@ -127,10 +130,10 @@ def solve(
     def refit(gamma: float) -> Solution:
         nonlocal fit
         if fit.onward is None:
-            state = State(design, problem.loss, fit.coef, gamma, fit.resid)
+            position = Position(design, problem.loss, fit.coef, gamma, fit.resid)
         else:
-            state = State(design, problem.loss, fit.onward, gamma)
-        fit = _solve_stage(problem, state, method, stopping, None)
+            position = Position(design, problem.loss, fit.onward, gamma)
+        fit = _solve_stage(problem, position, method, stopping, None)
         return assess()
 
     solution = second_stage(problem, assess(), refit)
@@ -139,15 +142,17 @@ def solve(
 
 def minimize(
     problem: Problem, design: Design, method: str, stopping: Stopping, start: Floats | None = None
-) -> Fit:
+) -> SolvedFit:
     """The first stage alone, from the coefficients `start`. SNCD needs an orthonormal design."""
     rough = None
     if start is None and method == "newton":
         start, rough = _start_from_sample(problem, design, stopping) or (None, None)
     first = rough if problem.n > _FEW_ROWS else None
     gamma, rule = design.tuning(problem.gamma, problem.loss.tau, first)
-    state = State(design, problem.loss, np.zeros(design.width) if start is None else start, gamma)
-    return _solve_stage(problem, state, method, stopping, rule)
+    position = Position(
+        design, problem.loss, np.zeros(design.width) if start is None else start, gamma
+    )
+    return _solve_stage(problem, position, method, stopping, rule)
 
 
 def _start_from_sample(
@@ -156,84 +161,84 @@ def _start_from_sample(
     """A rough fit to a few of very many rows saves the costliest steps."""
     if (rows := design.sample()) is None:
         return None
-    sample = Problem(*rows, None, -1, problem.n_slopes, problem.loss, problem.gamma)
+    objective = replace(problem.objective, quadratic=design.basis.penalty)
+    sample = Problem(*rows, None, -1, problem.n_slopes, objective)
     try:
         own = DenseDesign(sample)
     except CollinearColumns:
         return None
     rough = Stopping(_ROUGH_TOL, min(stopping.maxiter, _MAX_GUESSES))
     gamma, rule = own.tuning(problem.gamma, problem.loss.tau)
-    state = State(own, problem.loss, np.zeros(own.width), gamma)
-    found = _solve_stage(sample, state, "newton", rough, rule, _ROUGH_GAMMA_TOL).solution
+    position = Position(own, problem.loss, np.zeros(own.width), gamma)
+    found = _solve_stage(sample, position, "newton", rough, rule, _ROUGH_GAMMA_TOL).solution
     return (found.params, found.gamma) if found.converged and not found.exact else None
 
 
 def _solve_stage(
     problem: Problem,
-    state: State,
+    position: Position,
     method: str,
     stopping: Stopping,
     rule: Rule | None,
     gamma_tol: float | None = None,
-) -> Fit:
-    design = state.design
+) -> SolvedFit:
+    design = position.design
     # With few rows a rule can have several fixed points. Moving gamma only between exact fits, from
     # one first value, leads every method and start to the same one.
     guesses = 0 if problem.n <= max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * problem.p) else _MAX_GUESSES
-    if guesses and rule is not None and state.coef.any():
-        target = rule.estimate(state.resid) if isinstance(rule, CostlyRule) else rule(state.resid)
-        state.gamma = target if target > rule.floor else state.gamma
+    if guesses and rule is not None and position.coef.any():
+        target = (
+            rule.estimate(position.resid) if isinstance(rule, CostlyRule) else rule(position.resid)
+        )
+        position.gamma = target if target > rule.floor else position.gamma
     gamma_tol = gamma_tol or min(stopping.tol, _MAX_GAMMA_TOL)
     floor = None if rule is None else rule.floor
     policy = GammaPolicy(floor, design.width, design.resolution, guesses)
     policy.start(stopping.tol, gamma_tol)
-    tuner = _Tuner(state, rule, policy)
+    tuner = _Tuner(position, rule, policy)
     if method == "sncd":
-        n_iter = _run_kernel(problem, state, rule, stopping, gamma_tol)
+        n_iter = _run_kernel(problem, position, rule, stopping, gamma_tol)
     else:
-        newton = Newton if problem.levels is None else LevelNewton
-        stepper = newton(state) if method == "newton" else BFGS(state)
-        n_iter = _iterate(state, stepper, tuner, stopping)
+        stepper = design.stepper(position) if method == "newton" else BFGS(position)
+        n_iter = _iterate(position, stepper, tuner, stopping)
 
-    violation = design.violation(state.pull)
-    spread = design.spread(state.resid)
-    exact = spread <= policy.noise(state.rounding)
-    optimal = violation <= max(state.threshold(stopping.tol), 2 * state.rounding)
-    settled = optimal and policy.is_settled(*tuner.state)
-    collapsed = policy.has_collapsed(state.gamma, state.rounding, spread)
+    violation = design.violation(position.pull)
+    spread = design.spread(position.resid)
+    exact = spread <= policy.noise(position.rounding)
+    optimal = violation <= max(position.threshold(stopping.tol), 2 * position.rounding)
+    settled = optimal and policy.is_settled(*tuner.position)
+    collapsed = policy.has_collapsed(position.gamma, position.rounding, spread)
     # An exact fit has no standard error to show that a coefficient of 1e-17 is zero.
-    params = design.params(state.coef, policy.noise(state.rounding) if exact else 0.0)
-    resid = design.rowwise(np.zeros_like, state.resid) if exact else state.resid
+    params = design.params(position.coef, policy.noise(position.rounding) if exact else 0.0)
+    resid = design.rowwise(np.zeros_like, position.resid) if exact else position.resid
     solution = Solution(
         params=params,
-        effects=design.effects(state.coef),
-        gamma=state.gamma,
+        effects=design.effects(position.coef),
+        gamma=position.gamma,
         converged=exact or (settled and not collapsed),
         n_iter=n_iter,
-        kkt_residual=0.0 if exact else violation / state.score_rms,
+        kkt_residual=0.0 if exact else violation / position.score_rms,
         collapsed=collapsed and not exact,
         exact=exact,
     )
-    return Fit(solution, problem.loss, state.coef, resid)
+    return SolvedFit(solution, problem.loss, position.coef, resid)
 
 
 def null_loss(problem: Problem, gamma: float, has_constant: bool) -> float:
     """The mean loss of the best constant fit at this gamma, or of zero without a constant."""
     resid = problem.endog
     if has_constant:
-        ones = np.ones((problem.n, 1))
-        null = replace(
-            problem, exog=ones, rows=None, constant=0, gamma=gamma, span=None, levels=None
-        )
+        ones = np.ones((len(resid), 1))
+        null = Problem(ones, resid, problem.weights, None, 0, 0, Objective(problem.loss, gamma))
         resid = minimize(null, DenseDesign(null), "newton", STRICT).resid
     return problem.mean(problem.loss.value(resid, gamma))
 
 
-def _iterate(state: State, stepper: Newton | BFGS, tuner: _Tuner, stopping: Stopping) -> int:
+def _iterate(position: Position, stepper: Stepper, tuner: _Tuner, stopping: Stopping) -> int:
     n_iter, stalled = 0, False
     while True:
-        state.measure()
-        if not stalled and not state.is_optimal(tuner.policy.fit_tol()):
+        position.measure()
+        if not stalled and not position.is_optimal(tuner.policy.fit_tol()):
             if n_iter >= stopping.maxiter:
                 return n_iter
             length, used = stepper.step(stopping.maxiter - n_iter, stopping.tol)
@@ -246,19 +251,20 @@ def _iterate(state: State, stepper: Newton | BFGS, tuner: _Tuner, stopping: Stop
 
 
 def _run_kernel(
-    problem: Problem, state: State, rule: Rule | None, stopping: Stopping, gamma_tol: float
+    problem: Problem, position: Position, rule: Rule | None, stopping: Stopping, gamma_tol: float
 ) -> int:
-    design = state.design
-    assert isinstance(design, DenseDesign) and design.columns and isinstance(rule, GammaRule | None)
+    assert isinstance(rule, GammaRule | None)
+    columns = cast(DenseDesign, position.design).columns
+    assert columns is not None
     solver = kernel_for(
-        problem, design.columns, state.gamma, rule, sweeps_per_newton=_SWEEPS_PER_NEWTON
+        problem, columns, position.gamma, rule, sweeps_per_newton=_SWEEPS_PER_NEWTON
     )
-    solver.start_at(state.coef, state.gamma)
+    solver.start_at(position.coef, position.gamma)
     unpenalized = np.zeros(problem.p)
     tol = stopping.tol / math.sqrt(problem.p)  # per coordinate, so that every direction meets it
     solver.solve(unpenalized, unpenalized, tol, gamma_tol / 2, stopping.maxiter)
-    state.coef, state.gamma = solver.coef, solver.gamma
-    state.reset_resid()
-    state.resid = solver.resid  # those on which the kernel settled gamma
-    state.measure()
+    position.coef, position.gamma = solver.coef, solver.gamma
+    position.reset_resid()
+    position.resid = solver.resid  # those on which the kernel settled gamma
+    position.measure()
     return solver.n_iter

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import IO, Any, ClassVar, TypeVar
 
 from retire.storage import format1, format2, records
-from retire.storage.format2 import Codec, State
+from retire.storage.format2 import Codec, SavedState
 
 File = str | os.PathLike[str] | IO[bytes]
 R = TypeVar("R", bound="Restorable")
@@ -34,6 +34,16 @@ def load(fname: File) -> "Storable":
     -------
     object
         The result, of the type that was saved.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import retire
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> model = retire.RetireModel.from_formula("foodexp ~ income", engel, tau=0.9)
+    >>> model.fit().save("engel.pickle")
+    >>> retire.load("engel.pickle").nobs
+    235
     """
     try:
         if not isinstance(fname, str | os.PathLike):
@@ -97,7 +107,7 @@ class Restorable:
         vars(twin).update(vars(self))
         return twin
 
-    def _state(self) -> State:
+    def _state(self) -> SavedState:
         state = {key: getattr(self, name) for key, name in self._saved.items()}
         known = {*self._saved.values(), *self._derived}
         if added := {name: value for name, value in vars(self).items() if name not in known}:
@@ -105,16 +115,16 @@ class Restorable:
         return state if type(self) is self._tagged else {**state, "subclass": type(self)}
 
     @classmethod
-    def _from_state(cls, state: State) -> Any:
+    def _from_state(cls, state: SavedState) -> Any:
         restored = object.__new__(state.get("subclass", cls))
         cls._fill(restored, state)
         return restored
 
-    def _fill(self, state: State) -> None:
+    def _fill(self, state: SavedState) -> None:
         saved = {name: state[key] for key, name in self._saved.items() if key in state}
         vars(self).update(saved, **state.get("added", {}))
 
-    def __setstate__(self, old: State) -> None:
+    def __setstate__(self, old: SavedState) -> None:
         """Only format 1 comes this way."""
         self._fill(format1.upgraded(old, self._saved))
 
@@ -147,5 +157,16 @@ class Storable(Restorable):
 
     @classmethod
     def load(cls: type[S], fname: File) -> S:
-        """Load a saved result. This runs code from the file: see :func:`retire.load`."""
+        """Load a saved result. That runs code from the file, so load only files that you trust.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to read.
+
+        Returns
+        -------
+        object
+            The result, of the type that was saved.
+        """
         return load(fname)  # type: ignore[return-value]

@@ -9,7 +9,7 @@ from retire._version import __version__
 
 FORMAT_VERSION = 2
 
-State = dict[str, Any]
+SavedState = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -17,8 +17,8 @@ class Codec:
     """How one type becomes plain state, and back."""
 
     tag: str
-    state_of: Callable[[Any], State]
-    from_state: Callable[[State], Any]
+    state_of: Callable[[Any], SavedState]
+    from_state: Callable[[SavedState], Any]
 
 
 _BY_TAG: dict[str, Codec] = {}
@@ -44,7 +44,7 @@ def check_version(version: int, writer: str) -> int:
     return version
 
 
-def restore(version: int, tag: str, state: State | None = None) -> Any:
+def restore(version: int, tag: str, state: SavedState | None = None) -> Any:
     """The one name that saved files refer to, as `retire.storage.restore`.
 
     A file's first call has no state, and the writer's release for a tag. So a newer format is

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray, ExtensionDtype
 
-from retire.storage.format2 import Codec, State, register
+from retire.storage.format2 import Codec, SavedState, register
 
 
 def _zone(tz: Any) -> Any:
@@ -18,7 +18,7 @@ def _zone(tz: Any) -> Any:
     return tz
 
 
-def _values(holder: Any) -> State:
+def _values(holder: Any) -> SavedState:
     """The values of a Series, an Index or an extension array."""
     dtype = holder.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -40,7 +40,7 @@ def _values(holder: Any) -> State:
     return {"present": present, "missing": missing, "dtype": str(dtype)}
 
 
-def _array(state: State) -> Any:
+def _array(state: SavedState) -> Any:
     if "array" in state:
         return state["array"]
     if "objects" in state:
@@ -59,12 +59,12 @@ def _array(state: State) -> Any:
     return objects if state["dtype"] == "str" else pd.array(objects)
 
 
-def _series(values: State, index: Any = None, name: Any = None) -> pd.Series:
+def _series(values: SavedState, index: Any = None, name: Any = None) -> pd.Series:
     array = _array(values)
     return pd.Series(array, index, array.dtype, name, copy=False)
 
 
-def _index_state(index: pd.Index) -> State:
+def _index_state(index: pd.Index) -> SavedState:
     if isinstance(index, pd.RangeIndex):
         return {"range": (index.start, index.stop, index.step), "name": index.name}
     if isinstance(index, pd.MultiIndex):
@@ -78,7 +78,7 @@ def _index_state(index: pd.Index) -> State:
     }
 
 
-def _index(state: State) -> pd.Index:
+def _index(state: SavedState) -> pd.Index:
     if "range" in state:
         return pd.RangeIndex(*state["range"], name=state["name"])
     if "levels" in state:
@@ -90,7 +90,7 @@ def _index(state: State) -> pd.Index:
     return index
 
 
-def _frame_state(frame: pd.DataFrame) -> State:
+def _frame_state(frame: pd.DataFrame) -> SavedState:
     """Columns of one NumPy type go together, since there may be thousands."""
     alike: dict[Any, list[int]] = {}
     others = {}
@@ -103,7 +103,7 @@ def _frame_state(frame: pd.DataFrame) -> State:
     return {"index": frame.index, "names": frame.columns, "blocks": blocks, "others": others}
 
 
-def _frame(state: State) -> pd.DataFrame:
+def _frame(state: SavedState) -> pd.DataFrame:
     parts = [pd.DataFrame(index=pd.RangeIndex(len(state["index"])))]
     parts += [pd.DataFrame(block, columns=places) for places, block in state["blocks"]]
     parts += [_series(values, name=j).to_frame() for j, values in state["others"].items()]
@@ -111,7 +111,7 @@ def _frame(state: State) -> pd.DataFrame:
     return frame.set_axis(state["index"]).set_axis(state["names"], axis=1)
 
 
-def _timestamp(state: State) -> pd.Timestamp:
+def _timestamp(state: SavedState) -> pd.Timestamp:
     instant = pd.Timestamp(state["utc"])
     return (
         instant if state["zone"] is None else instant.tz_localize("UTC").tz_convert(state["zone"])

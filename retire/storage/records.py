@@ -1,5 +1,7 @@
 """The saved state of each inner record. Its tag and saved names belong to the format."""
 
+import inspect
+
 from scipy.sparse import csr_array
 
 from retire.data.absorbed import Absorbed
@@ -12,25 +14,26 @@ from retire.data.formula.factors import Factor
 from retire.data.formula.matrix import Block, CodedTerm
 from retire.data.formula.variables import Variable
 from retire.data.rows import Rows
-from retire.design.levels import Link
-from retire.gamma import Clipping, OutlierRule, Reach
-from retire.inference.covariance import Covariance
+from retire.data.terms import TERMS
+from retire.design.absorbed.levels import Link
+from retire.inference.covariance.base import CovarianceSpec
+from retire.inference.covariance.record import Covariance
 from retire.inference.half_panel import Correction
-from retire.inference.sandwich import CovarianceSpec
-from retire.losses import Loss
-from retire.penalties import Penalty
+from retire.objective.gamma import Clipping, OutlierRule, Reach
+from retire.objective.loss import Loss
+from retire.objective.penalties import Penalty
 from retire.solvers.path import PenalizedSolution
-from retire.solvers.solution import Fit, Solution, Stopping
+from retire.solvers.solution import Solution, SolvedFit, Stopping
 from retire.storage import frames
 from retire.storage.constants import data_or_stored
-from retire.storage.format2 import Codec, State, record, register
+from retire.storage.format2 import Codec, SavedState, record, register
 
 _SOLUTION = (
     "params gamma converged n_iter kkt_residual collapsed exact clipping raised ill_conditioned"
 )
 
 
-def _expression_state(expression: Expression) -> State:
+def _expression_state(expression: Expression) -> SavedState:
     return {
         "engine": expression.engine,
         "source": expression.source,
@@ -40,12 +43,12 @@ def _expression_state(expression: Expression) -> State:
     }
 
 
-def _sparse_state(matrix: csr_array) -> State:
+def _sparse_state(matrix: csr_array) -> SavedState:
     parts = {"values": matrix.data, "columns": matrix.indices, "starts": matrix.indptr}
     return {**parts, "shape": tuple(map(int, matrix.shape))}
 
 
-def _sparse_array(state: State) -> csr_array:
+def _sparse_array(state: SavedState) -> csr_array:
     return csr_array((state["values"], state["columns"], state["starts"]), state["shape"])
 
 
@@ -57,7 +60,7 @@ def install() -> None:
         "dataset",
         "endog exog weights endog_name names rows encoder n_dropped collinear hasconst "
         "known_constant absorbed",
-        lambda data: data.without_data() if data.source else data,  # its rows stay on Dask
+        Dataset.portable,
     )
     record(Absorbed, "absorbed", "names levels unfitted codes links n_singletons reader")
     record(Link, "link", "earlier later earlier_sets later_sets")
@@ -69,7 +72,9 @@ def install() -> None:
     record(FormulaEncoder, "formula encoder", "formula engine variables factors terms is_sparse")
     record(Variable, "variable", "name kind dtype alias values")
     record(Factor, "factor", "name column expression levels unfitted fingerprint width run")
-    record(CodedTerm, "term", "name width blocks")
+    record(CodedTerm, "term", "name width blocks expansion arguments")
+    for name, kind in TERMS.items():
+        record(kind, f"term {name}", " ".join(inspect.signature(kind).parameters))
     record(Block, "block", "parts scale")
     register(Expression, Codec("expression", _expression_state, lambda state: Expression(**state)))
     record(Stored, "stored object", "content python")
@@ -89,7 +94,7 @@ def install() -> None:
     record(Reach, "reach", "center spread")
     record(Solution, "solution", f"{_SOLUTION} effects")
     record(PenalizedSolution, "penalized solution", f"{_SOLUTION} alpha steps n_tied")
-    record(Fit, "solved fit", "solution loss coef resid")
+    record(SolvedFit, "solved fit", "solution loss coef resid")
     record(
         CovarianceSpec,
         "covariance settings",

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import retire
 from retire import RetireModel
-from retire.inference import jackknife
+from retire.inference import leave_out as jackknife
 
 EXOG, ENDOG = reference.sample(90, 3)
 WEIGHTS = reference.random_weights(90)

@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from retire._kernel import compressed
-from retire._kernel.sparse import SparseColumns
+from retire._kernel.columns import compressed
+from retire._kernel.columns.sparse import SparseColumns
 from retire.design.span import constant_column
 
 SEEDS, DENSITIES = st.integers(0, 2**32 - 1), st.sampled_from([0, 0.05, 0.4, 1])

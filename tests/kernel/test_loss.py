@@ -3,8 +3,8 @@ import pytest
 import reference
 from numpy.testing import assert_allclose
 
-from retire._kernel.linesearch import step_length
-from retire.losses import LOSSES, Loss
+from retire._kernel.steps.linesearch import step_length
+from retire.objective.loss import LOSSES, Loss
 
 RESID = np.linspace(-9.03, 9, 301)
 

@@ -4,9 +4,9 @@ import reference
 from hypothesis import given
 from hypothesis import strategies as st
 
-from retire._kernel.fixedpoint import GammaSearch
-from retire._kernel.quantile import quantile
-from retire.gamma import ResponseProfile
+from retire._kernel.gamma.fixedpoint import GammaSearch
+from retire._kernel.gamma.quantile import quantile
+from retire.objective.gamma import ResponseProfile
 
 
 @given(

@@ -9,8 +9,8 @@ import reference
 from numpy.testing import assert_allclose
 
 from retire import RetireModel
-from retire._kernel.dense import DenseColumns
-from retire._kernel.gram import weighted_gram
+from retire._kernel.columns.dense import DenseColumns
+from retire._kernel.linalg.gram import weighted_gram
 from retire._solver import Solver
 
 

@@ -14,13 +14,19 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
+from saved.write_every_kind import report
 
 import retire
 from retire.storage import constants
 from retire.storage import format2 as storage
 from retire.storage.format1 import bytecode
 
-SAVED = sorted(Path(__file__).parents[1].glob("saved/*.pickle"))
+SAVED = sorted(Path(__file__).parents[1].glob("saved/format-*.pickle"))
+EVERY_KIND = {
+    f"{path.stem}: {name}": entry
+    for path in sorted(Path(__file__).parents[1].glob("saved/every-kind-*.pickle"))
+    for name, entry in pickle.loads(path.read_bytes()).items()
+}
 FITS = {
     "fit": lambda model: model.fit(cov_type="cluster", cov_kwds={"groups": "firm"}),
     "regularized": lambda model: model.fit_regularized(0.02),
@@ -144,6 +150,31 @@ def test_every_released_format_still_loads(path, way):
         else:
             with pytest.raises(ValueError, match="halve.*saved as bytecode"):
                 scripted.predict(saved["new"])
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("name", EVERY_KIND)
+def test_every_kind_of_released_result_loads_whole(name):
+    content, new, expected = EVERY_KIND[name]
+    if "regressor" in name:
+        pytest.importorskip("sklearn")
+    loaded = pickle.loads(content)
+    for result in loaded, pickle.loads(pickle.dumps(loaded)):
+        found = report(result, new)
+        for key, values in expected.items():
+            is_text = any(isinstance(value, str) for value in values)
+            assert found[key] == (
+                values if is_text else pytest.approx(values, 1e-7, nan_ok=True)
+            ), key
+        assert not hasattr(result, "summary") or "tau" in _text(result).lower()
+
+
+@pytest.mark.parametrize("name", ["absorbed", "corrected", "two-way"])
+def test_a_released_result_keeps_its_own_correction_in_new_work(name):
+    fit = pickle.loads(EVERY_KIND[f"every-kind-2: {name}"][0])
+    groups = ["firm", "year"] if name == "two-way" else "firm"
+    again = fit.get_robustcov_results("cluster", groups=groups)
+    assert_allclose([again.params, again.bse], [fit.params, fit.bse], 1e-6)
 
 
 class _Names(pickle.Unpickler):

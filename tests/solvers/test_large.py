@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from threadpoolctl import threadpool_limits
 
 from retire import RetireModel
-from retire._kernel import team
+from retire._kernel.linalg import team
 
 pytestmark = pytest.mark.filterwarnings("ignore::retire.ClippingWarning")
 

@@ -119,7 +119,7 @@ def test_bootstrap_bfgs_summary_and_saving():
     assert_array_equal(loaded.model.exog.toarray(), exog)
     with pytest.raises(ValueError, match="'sncd' does not take a sparse design"):
         ours.model.fit(method="sncd")
-    with pytest.raises(ValueError, match="sparse design does not take absorbed effects"):
+    with pytest.raises(ValueError, match="sparse design cannot be combined with absorbed effects"):
         RetireModel(endog, sparse.csr_array(exog[:, 1:]), absorb=np.arange(200) % 9)
 
 

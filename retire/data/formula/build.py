@@ -1,19 +1,21 @@
 """From a formula and a frame to a `Dataset`."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from retire import checks
 from retire._typing import Floats, Mask
 from retire.data.absorbed import singletons
 from retire.data.arrays import check_weights, finalize, read_weights, with_effects
 from retire.data.dataset import Dataset
-from retire.data.formula import bar, cautions, syntax
+from retire.data.formula import bar, calls, cautions, syntax
 from retire.data.formula.coding import Coder
 from retire.data.formula.effects import Effects
 from retire.data.formula.encoder import FormulaEncoder
@@ -33,6 +35,7 @@ from retire.data.formula.variables import NUMBERS, Sample
 from retire.data.frames import check_unique, numeric_column, polars_argument, to_frame
 from retire.data.labels import Labels
 from retire.data.rows import Rows, take
+from retire.data.terms.base import Argument, Expansion
 
 _LONG_RUN = 20  # columns; fewer gain nothing from being read together
 
@@ -78,11 +81,12 @@ def from_formula(
 def parse(formula: str, inputs: Inputs, engine: Engine, reserved: Sequence[str]) -> syntax.Parsed:
     """A dot leaves out the `reserved` columns."""
     try:
-        return syntax.parse(
+        parsed = syntax.parse(
             formula, inputs.columns, engine, lambda atoms: {*inputs.columns_read(atoms), *reserved}
         )
     except RecursionError:
         raise ValueError(f"The formula {formula[:80]!r} is nested too deeply.") from None
+    return calls.with_calls(parsed, inputs)
 
 
 def from_parsed(
@@ -139,7 +143,10 @@ def _build(
         factors[k], specimen = _with_levels(factors[k], found[k], fitted, engine)
         specimens.append(specimen)
     coder = Coder(factors[:n_right], specimens, alone, engine, is_sparse)
-    coded, names = coder.code(terms, int(complete.sum()))
+    expansions = {
+        term: _expansion(term, factors, found, specimens, fitted) for term in terms if term.call
+    }
+    coded, names = coder.code(terms, int(complete.sum()), expansions)
     if absorbed:
         coded, names = _without_intercept(coded, names, formula)
 
@@ -171,6 +178,30 @@ def _build(
     return dataset, int(is_single.sum())
 
 
+def _expansion(
+    term: syntax.Term,
+    factors: Sequence[Factor],
+    found: Sequence[Values],
+    specimens: Sequence[Specimen],
+    fitted: Mask,
+) -> Expansion:
+    assert term.call is not None
+    arguments = []
+    for k in term.atoms:
+        factor, values = replace(factors[k], levels=specimens[k].levels), found[k]
+        rows = (
+            values.rows
+            if factor.levels is None
+            else level_codes(factor, values, fitted, pd.RangeIndex(len(fitted)))
+        )
+        arguments.append(Argument(factor.name, rows[fitted], factor.levels))
+    try:
+        return term.call.kind.learn(arguments, **dict(term.call.options))
+    except (TypeError, ValueError) as error:
+        reason = re.sub(r"^[\w.]*learn\(\)", "it", str(error))
+        raise ValueError(f"The term {term.call.name!r} cannot be built: {reason}") from None
+
+
 def _without_intercept(
     terms: list[CodedTerm], names: list[str], formula: str
 ) -> tuple[list[CodedTerm], list[str]]:
@@ -193,7 +224,7 @@ def _regressors(
     mentions = Counter(atom for term in parsed.right for atom in term.atoms)
 
     def is_plain(term: syntax.Term) -> bool:
-        if len(term.atoms) != 1 or term.scale != 1 or mentions[term.atoms[0]] > 1:
+        if len(term.atoms) != 1 or term.scale != 1 or term.call or mentions[term.atoms[0]] > 1:
             return False
         atom = parsed.atoms[term.atoms[0]]
         goes_by_column = atom.name == atom.column or term.atoms[0] in parsed.dotted
@@ -213,7 +244,7 @@ def _regressors(
             for atom in term.atoms:
                 if place.setdefault(atom, len(factors)) == len(factors):
                     factors.append(inputs.factor(parsed.atoms[atom]))
-            terms.append(syntax.Term(tuple(map(place.__getitem__, term.atoms)), term.scale))
+            terms.append(syntax.Term(tuple(map(place.__getitem__, term.atoms)), *term[1:]))
     alone = {
         k: str(parsed.atoms[atom].column) for atom, k in place.items() if atom in parsed.dotted
     }

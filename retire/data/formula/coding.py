@@ -11,6 +11,7 @@ from retire.data.formula.engines import Engine, Specimen
 from retire.data.formula.factors import Factor
 from retire.data.formula.matrix import Block, CodedTerm
 from retire.data.formula.syntax import Term
+from retire.data.terms.base import Expansion
 
 _KEY = re.compile("\ue000(\\d+)\ue001")  # private characters, so that no level looks like a key
 _ENTRY_SIZE, _NAME_SIZE = 3, 20  # in floats, while a sparse design is built
@@ -30,17 +31,26 @@ class Coder:
         self.factors, self._is_sparse = list(factors), is_sparse
         self._specimens, self._alone, self._engine = specimens, alone, engine
 
-    def code(self, terms: Sequence[Term], n_rows: int) -> tuple[list[CodedTerm], list[str]]:
+    def code(
+        self, terms: Sequence[Term], n_rows: int, expansions: Mapping[Term, Expansion]
+    ) -> tuple[list[CodedTerm], list[str]]:
         """The terms in their final order, and the names of all columns."""
         terms = self._ordered(terms)
+        products = [term for term in terms if not term.call]
         # Products of plain numbers need no engine, unless they decide another term's contrasts.
-        mixed = {self._numeric(term) for term in terms if not self._is_plain(term)}
-        asked = [term for term in terms if self._numeric(term) in mixed]
-        self._check_size(terms, n_rows, {term: self._least_width(term) for term in terms})
+        mixed = {self._numeric(term) for term in products if not self._is_plain(term)}
+        asked = [term for term in products if self._numeric(term) in mixed]
+        self._check_size(products, n_rows, {term: self._least_width(term) for term in products})
         answers = dict(zip(asked, self._ask(asked), strict=True))
         coded, names = [], []
         for term in terms:
             name = self._term_name(term)
+            if term.call:
+                names += (columns := expansions[term].names(name))
+                coded.append(CodedTerm(name, len(columns), (), expansions[term], term.atoms))
+                for k in term.atoms:
+                    self.factors[k] = replace(self.factors[k], levels=self._specimens[k].levels)
+                continue
             plain = [name], [Block(tuple((k, None) for k in term.atoms), term.scale)]
             columns, blocks = answers.get(term, plain)
             if term.atoms and self.factors[term.atoms[0]].run:
@@ -67,7 +77,9 @@ class Coder:
         ordering = self._engine.ordering
         if ordering == "sort":
             terms = [
-                Term(tuple(sorted(term.atoms, key=lambda k: self.factors[k].name)), term.scale)
+                term
+                if term.call
+                else Term(tuple(sorted(term.atoms, key=lambda k: self.factors[k].name)), term.scale)
                 for term in terms
             ]
             terms.sort(key=lambda term: [self.factors[k].name for k in term.atoms])
@@ -75,9 +87,13 @@ class Coder:
             return list(terms)
         groups: dict[frozenset[int], list[Term]] = {frozenset(): []}
         for term in terms:  # patsy's order is by numeric factors as first met, then by degree
-            numeric = [k for k in term.atoms if self._specimens[k].levels is None]
+            numeric = [k for k in term.atoms if term.call or self._specimens[k].levels is None]
             groups.setdefault(frozenset(numeric if ordering == "legacy" else ()), []).append(term)
-        return [t for group in groups.values() for t in sorted(group, key=lambda t: len(t.atoms))]
+        return [
+            t
+            for group in groups.values()
+            for t in sorted(group, key=lambda t: 1 if t.call else len(t.atoms))
+        ]
 
     def _least_width(self, term: Term) -> int:
         specimens = [self._specimens[k] for k in term.atoms]
@@ -93,6 +109,8 @@ class Coder:
         )
 
     def _term_name(self, term: Term) -> str:
+        if term.call:
+            return term.call.name
         return ":".join(self._name(term, k) for k in term.atoms) or "Intercept"
 
     def _check_size(self, terms: Sequence[Term], n_rows: int, widths: Mapping[Term, int]) -> None:

@@ -18,7 +18,7 @@ from retire.data.formula.factors import Factor, check_finite, evaluate_all, fing
 from retire.data.formula.matrix import CodedTerm, assemble, contrast_matrix
 from retire.data.formula.variables import Sample, Variable
 from retire.data.frames import check_unique, to_frame
-from retire.design.matrices import Table, canonical, is_sparse
+from retire.design.matrices import DesignMatrix, canonical, is_sparse
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,20 @@ class FormulaEncoder:
         rows[:, self.term_columns().get(term, [])] = contrast_matrix(parts[0][1])
         return levels, rows
 
+    def quadratic_penalty(self) -> Floats | None:
+        total, start = None, 0
+        for term in self.terms:
+            own, start = slice(start, start + term.width), start + term.width
+            if term.expansion is not None and (matrix := term.expansion.penalty()) is not None:
+                total = np.zeros((self.width, self.width)) if total is None else total
+                total[own, own] = matrix
+        return total
+
     def without_data(self) -> "FormulaEncoder":
         variables = {name: replace(each, values=None) for name, each in self.variables.items()}
         return replace(self, variables=variables)
 
-    def matrix(self, data: Any) -> tuple[Table, pd.Index | None]:
+    def matrix(self, data: Any) -> tuple[DesignMatrix, pd.Index | None]:
         sample = self.sample(data)
         n, index = len(sample), sample.frame.index
         remedy = "Predict for fewer rows at a time."
@@ -90,7 +99,7 @@ class FormulaEncoder:
             matrix = assemble(self.terms, columns, n, self.is_sparse)
         return _with_gaps(matrix, ~usable), index
 
-    def _zeros(self, n: int) -> Table:
+    def _zeros(self, n: int) -> DesignMatrix:
         return (sparse.csr_array if self.is_sparse else np.zeros)((n, self.width))
 
     def factor_values(self, position: int, data: Any) -> Any:
@@ -120,7 +129,7 @@ class FormulaEncoder:
         return Sample(frame, extras, self.variables, "the new data")
 
 
-def _with_gaps(matrix: Table, gaps: Mask) -> Table:
+def _with_gaps(matrix: DesignMatrix, gaps: Mask) -> DesignMatrix:
     """These rows become NaN: in a sparse matrix, in their first column alone."""
     if not is_sparse(matrix):
         matrix[gaps] = np.nan

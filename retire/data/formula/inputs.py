@@ -1,5 +1,6 @@
 """Gathers a formula's variables, from the data and from the caller, on the model's rows."""
 
+import ast
 import inspect
 from collections import ChainMap
 from collections.abc import Collection, Iterable, Mapping
@@ -11,9 +12,9 @@ import pandas as pd
 
 from retire import checks
 from retire.data.formula.engines import Engine
-from retire.data.formula.expression import resolve
+from retire.data.formula.expression import look_up, resolve
 from retire.data.formula.factors import Factor
-from retire.data.formula.spelling import Atom
+from retire.data.formula.spelling import Atom, quoted_column
 from retire.data.formula.variables import Sample, Variable
 from retire.data.frames import is_number_dtype, is_polars
 from retire.data.rows import Rows, take
@@ -27,9 +28,9 @@ def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
         return eval_env.namespace
     depth = checks.count("eval_env", 0 if eval_env is None else eval_env, -1, 1000)
     frame, scopes = inspect.currentframe(), []
-    for level in range(-2, depth + 1):
+    for distance in range(-2, depth + 1):
         # patsy counts the caller as 0 and statsmodels as 1, so both readings are served.
-        if frame and level >= max(depth - 1, 0):
+        if frame and distance >= max(depth - 1, 0):
             scopes.append(frame.f_locals)
             module = frame.f_globals
         frame = frame and frame.f_back
@@ -77,6 +78,22 @@ class Inputs:
                 else Factor(atom.name, None, expression)
             )
         return self._factors[atom.identity]
+
+    def defines(self, function: str) -> bool:
+        """Whether the caller has a function of this name."""
+        return callable(look_up(self._scope, function)[1])
+
+    def constant(self, term: str, node: ast.expr) -> Any:
+        """The value of one of a term's options."""
+        if (column := quoted_column(node)) is not None:  # a variable that shares a column's name
+            node = ast.Name(column, ast.Load())
+        try:
+            return eval(ast.unparse(node), dict(self._engine.builtins()), ChainMap({}, self._scope))  # type: ignore[arg-type]
+        except Exception as error:
+            raise ValueError(
+                f"An option of the term {term!r} cannot be evaluated. {type(error).__name__}: "
+                f"{error}"
+            ) from error
 
     def is_number(self, column: str | None) -> bool:
         return column is not None and is_number_dtype(self._dtypes.get(column))

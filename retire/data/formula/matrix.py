@@ -10,7 +10,8 @@ from scipy import sparse
 
 from retire._typing import Floats, Indices
 from retire.data.formula.engines import Contrast
-from retire.design.matrices import Table, canonical
+from retire.data.terms.base import Expansion
+from retire.design.matrices import DesignMatrix, canonical
 
 _CHUNK_ENTRIES = 1 << 20
 
@@ -29,9 +30,13 @@ class Block:
 
 @dataclass(frozen=True)
 class CodedTerm:
+    """Its columns are its `blocks`, or what an `expansion` makes of the factors at `arguments`."""
+
     name: str
     width: int
     blocks: tuple[Block, ...]
+    expansion: Expansion | None = None
+    arguments: tuple[int, ...] = ()
 
 
 def compact(contrast: Contrast) -> Any:
@@ -53,13 +58,17 @@ def contrast_matrix(contrast: Any) -> Floats:
     return (contrast[:, None] == np.arange(contrast.max() + 1)).astype(float)
 
 
-def assemble(terms: Sequence[CodedTerm], values: Sequence[Any], n: int, is_sparse: bool) -> Table:
+def assemble(
+    terms: Sequence[CodedTerm], values: Sequence[Any], n: int, is_sparse: bool
+) -> DesignMatrix:
     """`values` has, for each factor, its (n, k) floats or its levels' positions."""
     shape = n, sum(term.width for term in terms)
     matrix = np.zeros((0, 0) if is_sparse else shape, order="F")
     triples, start = [(np.empty(0), *np.empty((2, 0), dtype=np.intp))], 0
     for term in terms:
-        products = [_Product(block, values) for block in term.blocks]
+        products: list[_Product | _Made] = [_Product(block, values) for block in term.blocks]
+        if term.expansion is not None:
+            products.append(_Made(term.expansion.columns([values[k] for k in term.arguments])))
         if sum(product.width for product in products) != term.width:
             raise ValueError(f"The term {term.name!r} had {term.width} columns in the fit.")
         for product in products:
@@ -72,6 +81,24 @@ def assemble(terms: Sequence[CodedTerm], values: Sequence[Any], n: int, is_spars
         return matrix
     entries, rows, columns = map(np.concatenate, zip(*triples, strict=True))
     return canonical(sparse.coo_array((entries, (rows, columns)), shape))
+
+
+class _Made:
+    """The columns that a term has made itself."""
+
+    def __init__(self, columns: DesignMatrix) -> None:
+        self._columns, self.width = columns, columns.shape[1]
+
+    def write(self, out: Floats) -> None:
+        if sparse.issparse(self._columns):
+            entries = self._columns.tocoo()
+            out[entries.row, entries.col] = entries.data
+        else:
+            out[:] = self._columns
+
+    def non_zeros(self, n: int, first_column: int) -> Iterator[tuple[Floats, Indices, Indices]]:
+        entries = sparse.coo_array(self._columns)
+        yield entries.data, entries.row, entries.col + first_column
 
 
 class _Product:

@@ -15,7 +15,7 @@ from retire.data.formula.matrix import contrast_matrix
 
 def engine_spec(encoder: FormulaEncoder, names: list[str], frame: pd.DataFrame | None) -> Any:
     """patsy's DesignInfo or formulaic's ModelSpec, or None where it would not match the columns."""
-    if any(factor.run for factor in encoder.factors):
+    if any(factor.run for factor in encoder.factors) or any(t.expansion for t in encoder.terms):
         return None
     if encoder.engine == "patsy":
         return _design_info(encoder, names)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from retire import checks, limits
 from retire.data.formula.engines import Engine
 from retire.data.formula.spelling import STRING, Atom, read_atom
+from retire.data.terms.base import Expansion
 
 # An operator or number as text, an atom's position, or a bracketed list of these.
 Items = list[Any]
@@ -23,11 +24,24 @@ _DOT = "."
 _GROUP = 50  # terms in one bracket, which keeps the engine's recursion shallow
 
 
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One of retire's own terms, as a formula calls it."""
+
+    name: str
+    kind: type[Expansion]
+    options: tuple[tuple[str, Any], ...]
+
+
 class Term(NamedTuple):
-    """A product of atoms, by position. The intercept has none. Only formulaic has a `scale`."""
+    """A product of atoms, by position. The intercept has none. Only formulaic has a `scale`.
+
+    With a `call`, the atoms are its arguments.
+    """
 
     atoms: tuple[int, ...]
     scale: float = 1.0
+    call: Call | None = None
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from retire._typing import Floats
 from retire.data import arrays
 from retire.data.dataset import Dataset
 from retire.data.encoding import ArrayEncoder, Encoder
-from retire.data.formula import bar, build
+from retire.data.formula import build
 from retire.data.formula.encoder import FormulaEncoder
 from retire.data.formula.engines import active_engine
 from retire.data.formula.factors import Factor
@@ -25,13 +25,6 @@ from retire.data.partitions.rows import PartitionedRows, Recipe, column, per_row
 from retire.data.rows import Rows
 from retire.design.matrices import is_sparse
 from retire.design.partitioned.survey import Survey
-
-
-def refuse(**arguments: Any) -> None:
-    for name, value in arguments.items():
-        if value is not None and value is not False:
-            remedy = "Filter the Dask frame." if name == "subset" else "Leave it out."
-            raise ValueError(f"{name} is not available with Dask data. {remedy}")
 
 
 @dataclass(frozen=True)
@@ -101,18 +94,16 @@ def from_formula(
     frame = to_frame(blank, "data")[0]
     check_unique(frame.columns, "data")
     inputs = Inputs(Rows(0, frame.index, frame), {}, scope, engine)
-    if bar.has_bar(formula):
-        raise ValueError(
-            "Absorbed effects are not available with Dask data. Write the factors as dummies, or a "
-            "logical or as I(a | b)."
-        )
     parsed = build.parse(formula, inputs, engine, [weights] if isinstance(weights, str) else [])
+    for call in (term.call for term in parsed.right):
+        if call and call.kind.needs_rows:
+            raise terms.refusal(call.name, "it learns from all the rows")
     used = sorted({j for term in (*parsed.left, *parsed.right) for j in term.atoms})
     factors = [inputs.factor(parsed.atoms[j]) for j in used]
     needed = {name for factor in factors for name in factor.variables}
     for factor in factors:
         if not set(factor.variables) <= set(frame.columns):
-            raise terms.refusal(factor, "it reads a variable from outside the frame")
+            raise terms.refusal(factor.name, "it reads a variable from outside the frame")
 
     read = [name for name in data.columns if str(name) in needed]
     partitions = Partitions.of(data if len(read) == len(data.columns) else data[read])

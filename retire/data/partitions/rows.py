@@ -14,7 +14,7 @@ from retire.data.frames import numeric_array
 from retire.data.partitions import clusters
 from retire.data.partitions.graph import Partitions, dask_module, is_dask
 from retire.design.partitioned.problem import PartitionedProfile
-from retire.design.partitioned.source import Block, Clusters
+from retire.design.partitioned.source import Clusters, RowBlock
 from retire.design.partitioned.survey import Survey
 
 # From a partition's number and pieces to its response, design and index, NaN where missing.
@@ -55,11 +55,11 @@ class Piece:
     def in_use(self) -> Mask:
         return self.complete & (self.weights > 0)
 
-    def block(self) -> Block:
+    def block(self) -> RowBlock:
         rows = slice(None) if self.in_use.all() else self.in_use
         exog = self.exog[rows] if self.exog[rows].flags.forc else self.exog[rows].copy()
         endog, weights = (np.ascontiguousarray(each[rows]) for each in (self.endog, self.weights))
-        return Block(self.number, endog, exog, weights)
+        return RowBlock(self.number, endog, exog, weights)
 
 
 def per_row(values: Any, index: pd.Index, name: str) -> Any:
@@ -105,7 +105,7 @@ class Recipe:
         return piece, rest[self.is_weighted :]
 
 
-def _on_block(recipe: Recipe, job: Callable[[Block], Any], number: int, *pieces: Any) -> Any:
+def _on_block(recipe: Recipe, job: Callable[[RowBlock], Any], number: int, *pieces: Any) -> Any:
     return job(recipe(number, *pieces)[0].block())
 
 
@@ -114,7 +114,7 @@ def _on_piece(recipe: Recipe, job: Callable[[Piece], Any], number: int, *pieces:
 
 
 def _with_labels(
-    recipe: Recipe, job: Callable[[Block], Floats], number: int, *pieces: Any
+    recipe: Recipe, job: Callable[[RowBlock], Floats], number: int, *pieces: Any
 ) -> tuple[Floats, list[pd.Series]]:
     piece, rest = recipe(number, *pieces)
     labels = [pd.Series(per_row(each, piece.index, "groups"))[piece.in_use] for each in rest]
@@ -158,7 +158,7 @@ class PartitionedRows:
         survey = self.survey.with_columns(list(columns))
         return replace(self, recipe=replace(self.recipe, columns=own), survey=survey)
 
-    def reduce(self, job: Callable[[Block], Any], numbers: Sequence[int] | None = None) -> Any:
+    def reduce(self, job: Callable[[RowBlock], Any], numbers: Sequence[int] | None = None) -> Any:
         return self.partitions.reduce(partial(_on_block, self.recipe, job), numbers)
 
     def clusters(self, groups: Any) -> tuple[Clusters, ...]:
@@ -171,7 +171,7 @@ class PartitionedRows:
         return tuple(map(Clusters, ways))
 
     def cluster_products(
-        self, job: Callable[[Block], Floats], ways: Sequence[Sequence[Clusters]]
+        self, job: Callable[[RowBlock], Floats], ways: Sequence[Sequence[Clusters]]
     ) -> list[tuple[Floats, int]]:
         distinct = [way[0] for way in ways if len(way) == 1]
         partitions = self.partitions.beside("groups", *(each.labels for each in distinct))

@@ -23,9 +23,9 @@ WEIGHTS = "\ue000weights"  # a name that no column has
 _ORDINARY_ROWS, _ROWS_PER_LEVEL = 50, 3  # so many that no level passes for an identifier's
 
 
-def refusal(factor: Factor, reason: str) -> ValueError:
+def refusal(term: str, reason: str) -> ValueError:
     return ValueError(
-        f"The term {factor.name!r} cannot be evaluated partition by partition, because {reason}. "
+        f"The term {term!r} cannot be evaluated partition by partition, because {reason}. "
         "Compute it as a column of the Dask frame."
     )
 
@@ -65,7 +65,7 @@ class Evaluated:
                 part, whole = evaluate(factor.name, factor.expression, narrowed), values.at(rows)
                 differs |= bool((part.missing != whole.missing).any() or whole.differs(part).any())
             if differs:
-                raise refusal(factor, "a row's value depends on other rows")
+                raise refusal(factor.name, "a row's value depends on other rows")
 
     def witnesses(self, factors: Sequence[Factor]) -> pd.DataFrame:
         """Rows that show every level, fitted or not, and every factor's gaps."""

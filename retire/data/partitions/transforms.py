@@ -84,12 +84,14 @@ class _Stripper(ast.NodeTransformer):
             return node
         is_ours = name in _KNOWN and self._names[name] is self._engine.builtins().get(name)
         if not (is_ours and node.args) or len(self.calls) > before:
-            raise refusal(self._factor, f"{name}() must see all the rows at once")
+            raise refusal(self._factor.name, f"{name}() must see all the rows at once")
         try:
             arguments = tuple(map(self._constant, node.args[1:]))
             keywords = {str(each.arg): self._constant(each.value) for each in node.keywords}
         except NameError:
-            raise refusal(self._factor, f"{name}() has options that depend on the rows") from None
+            raise refusal(
+                self._factor.name, f"{name}() has options that depend on the rows"
+            ) from None
         data = replace(self._expression, source=ast.unparse(node.args[0]))
         self.calls.append(_Call(self._owner, key, name, data, arguments, keywords))
         self._check(self.calls[-1])
@@ -108,7 +110,7 @@ class _Stripper(ast.NodeTransformer):
             reason = "does not centre"
         else:
             return
-        raise refusal(self._factor, f"{call.name}() {reason}")
+        raise refusal(self._factor.name, f"{call.name}() {reason}")
 
 
 def _data(
@@ -119,7 +121,7 @@ def _data(
     for call in calls:
         values = evaluate(stripped[call.owner].name, call.data, evaluated.sample)
         if values.numbers().shape[1] != 1:
-            raise refusal(stripped[call.owner], f"{call.name}() is given several columns")
+            raise refusal(stripped[call.owner].name, f"{call.name}() is given several columns")
         x = values.numbers()[:, 0]
         found.append((x[~values.missing], x[~values.missing & evaluated.complete]))
     return found

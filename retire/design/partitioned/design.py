@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from retire._kernel.gram import weighted_gram
+from retire._kernel.linalg.gram import weighted_gram
 from retire._typing import Floats, Indices
 from retire.design.basis import basis_of_gram, check_independent, whitened_basis
 from retire.design.coefficients import BasisDesign
+from retire.design.interface import Movable, Need, Tally
+from retire.design.newton import Newton
 from retire.design.normal import GramEquations
 from retire.design.partitioned import line
 from retire.design.partitioned.lazy import SHARES, VIEW, Lazy, Linear, Units, View
@@ -17,9 +19,10 @@ from retire.design.partitioned.problem import PartitionedProblem
 from retire.design.partitioned.reading import Reading, measure
 from retire.design.partitioned.rule import PartitionedRule
 from retire.design.partitioned.sketch import Sketch, edges_around
-from retire.design.partitioned.source import Block, Clusters
-from retire.design.problem import row_blocks
-from retire.losses import Loss
+from retire.design.partitioned.source import Clusters, RowBlock
+from retire.design.problem import Problem, row_blocks
+from retire.design.rank import dependencies
+from retire.objective.loss import Loss
 
 Job = Callable[[View], Any]
 
@@ -28,7 +31,7 @@ _SAME_GAMMA = 1e-8  # for the Hessian of a smooth loss
 _NOTABLE = 0.9  # the least leverage that is ever asked about
 
 
-def _run(units: Units, jobs: Sequence[Job], block: Block) -> tuple[Any, ...] | None:
+def _run(units: Units, jobs: Sequence[Job], block: RowBlock) -> tuple[Any, ...] | None:
     view = View(block, units)
     return tuple(job(view) for job in jobs) if len(block.endog) else None
 
@@ -68,7 +71,7 @@ def _response_sketch(edges: Floats, view: View) -> Sketch:
     return Sketch.of(edges, view.response, view.block.weights)
 
 
-def _influences(units: Units, scores: Sequence[Lazy], block: Block) -> Floats:
+def _influences(units: Units, scores: Sequence[Lazy], block: RowBlock) -> Floats:
     view = View(block, units)
     return np.hstack([view.z * score.on(view)[:, None] for score in scores])
 
@@ -88,9 +91,23 @@ class PartitionedDesign(BasisDesign):
     """`response_sketch` and the rows of high leverage come with the first pass."""
 
     _problem: PartitionedProblem
-    is_in_memory = False
+    label: ClassVar = "Dask data"
+    offers: ClassVar = frozenset({Need.COLUMNS})
+    way_out: ClassVar = "use a pandas frame, such as data.sample(frac=0.01).compute()"
+    has_cheap_passes: ClassVar = False
 
-    def __init__(self, problem: PartitionedProblem) -> None:
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        return isinstance(problem, PartitionedProblem)
+
+    @staticmethod
+    def redundant_columns(problem: Problem) -> list[int]:
+        assert isinstance(problem, PartitionedProblem)
+        described, root = problem.survey.standardized(problem.constant)
+        return sorted(g[-1] for g in dependencies(root, described, problem.constant, problem.n))
+
+    def __init__(self, problem: Problem) -> None:
+        assert isinstance(problem, PartitionedProblem)
         survey = self._survey = problem.survey
         columns, triangle = survey.standardized(problem.constant)
         rows = survey.short_rows()[:, :-1]
@@ -99,12 +116,13 @@ class PartitionedDesign(BasisDesign):
             check_independent(triangle, columns, problem)
             basis, inverse = whitened_basis(triangle, columns)
             mixing = inverse / columns.scale[:, None]
-        self.basis, self._problem, self._source = basis, problem, problem.source
+        self.basis = basis.penalized(problem.objective.quadratic)
+        self._problem, self._source = problem, problem.source
         self._units = Units(columns.center, mixing, problem.offset, survey.weight)
         self.n, self.width, self.df_resid = problem.n, problem.p, problem.df_resid
         self.resolution, self._column_rms = problem.resolution, np.sqrt(basis.gram.diagonal())
         self.shares, self.response = SHARES, Linear(1.0, np.zeros(problem.p))
-        sample = Block(0, problem.endog, problem.exog, survey.sample_weights)
+        sample = RowBlock(0, problem.endog, problem.exog, survey.sample_weights)
         self._sample = View(sample, self._units)
         self._readings: dict[Loss, Reading] = {}  # the last for each loss
         self._loss, self._gamma = problem.loss, np.inf  # of the fit in progress
@@ -206,12 +224,14 @@ class PartitionedDesign(BasisDesign):
     def spread(self, resid: Linear) -> float:
         return self.reading(resid, self._loss, self._gamma).resid_square ** 0.5
 
-    def step_length(self, loss: Loss, gamma: float, resid: Linear, change: Linear) -> float:
+    def step_length(
+        self, loss: Loss, gamma: float, resid: Linear, change: Linear, penalty: Sequence[float]
+    ) -> float:
         def slopes_at(lengths: Floats) -> Floats:
             job = partial(line.slopes, resid, change, loss, gamma, lengths)
             is_first = lengths is line.FIRST_LENGTHS
             found = self._read(resid - change, loss, gamma, job) if is_first else self._pass(job)
-            return found[0]
+            return found[0] + penalty[0] + penalty[1] * lengths
 
         length = line.search(slopes_at)
         # A rough pull may have led uphill. Any length but zero has the solver ask again.
@@ -220,7 +240,7 @@ class PartitionedDesign(BasisDesign):
 
     def last_hessian(self) -> Floats:
         last = self._readings[self._loss]
-        return self._loss.usual_curvature * self.basis.gram + last.sided + last.bent
+        return self.basis.uniform_hessian(self._loss.usual_curvature) + last.sided + last.bent
 
     def hessian(self, curvature: Lazy, usual: float, slack: float = 0.0) -> Floats:
         """For a loss's own `curvature` at residuals."""
@@ -231,10 +251,24 @@ class PartitionedDesign(BasisDesign):
         if gamma < np.inf and (reading.reclipped(gamma) > 0 or not is_near):
             self._read(resid, loss, gamma)
             reading = self._readings[loss]
-        return usual * self.basis.gram + reading.sided + (reading.bent if gamma < np.inf else 0)
+        return (
+            self.basis.uniform_hessian(usual)
+            + reading.sided
+            + (reading.bent if gamma < np.inf else 0)
+        )
 
     def normal_equations(self, usual_curvature: float) -> GramEquations:
         return _Equations(self, usual_curvature)
+
+    def stepper(self, position: Movable) -> Newton:
+        return Newton(self, position)
+
+    def tally(self, loss: Loss, gamma: float, resid: Lazy) -> Tally:
+        if not isinstance(resid, Linear):  # an exact fit's zeros
+            return Tally(np.zeros(1), np.ones(1), np.zeros(1), np.ones(1))
+        values, weights, _ = self.reading(resid, loss, gamma).sketch.nodes()
+        response, masses, _ = self.response_sketch.nodes()
+        return Tally(values, weights, response + self._problem.offset, masses)
 
     def distribution(self, loss: Loss, gamma: float, resid: Linear) -> tuple[Floats, Floats]:
         values, _, counts = self.reading(resid, loss, gamma).sketch.nodes()
@@ -284,8 +318,8 @@ class PartitionedDesign(BasisDesign):
     def rowwise(self, function: Callable[..., Floats], values: Lazy, *more: Any) -> Lazy:
         return Lazy(function, values, *more)
 
-    def quadratic(self, matrix: Floats) -> Lazy:
-        return Lazy(_quadratic, matrix, VIEW)
+    def leverage(self, curvature: Lazy, bread: Floats) -> Lazy:
+        return self.shares * curvature * Lazy(_quadratic, bread, VIEW)
 
     def dot(self, first: Lazy, second: Lazy) -> float:
         return float(self._pass(partial(_dot, first, second))[0])

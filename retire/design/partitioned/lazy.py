@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from retire._typing import Floats
-from retire.design.partitioned.source import Block
+from retire.design.partitioned.source import RowBlock
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Units:
 class View:
     """A block in a design's units."""
 
-    def __init__(self, block: Block, units: Units) -> None:
+    def __init__(self, block: RowBlock, units: Units) -> None:
         self.block, self._units = block, units
         self.response, self.shares = block.endog - units.offset, block.weights / units.weight
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from retire._typing import Floats
 from retire.design.partitioned.lazy import Linear, View
-from retire.losses import Loss
+from retire.objective.loss import Loss
 
 FIRST_LENGTHS = np.array([0, 0.5, 1])
 NEGLIGIBLE = 1e-100

@@ -1,4 +1,4 @@
-"""A partitioned sample and a loss."""
+"""A partitioned sample and an objective."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -7,30 +7,30 @@ import numpy as np
 
 from retire._typing import Floats, Indices
 from retire.design.partitioned.sketch import Sketch, edges_around, exact_quantiles
-from retire.design.partitioned.source import Block, Source
+from retire.design.partitioned.source import RowBlock, Source
 from retire.design.partitioned.survey import Survey
 from retire.design.problem import Problem
-from retire.gamma import OutlierRule, ResponseProfile
+from retire.objective.gamma import OutlierRule, ResponseProfile
 
 _LIKELY_TIE = 0.1  # of the sample: a value that may hold a quarter of all the rows
 
 
-def _tie_sums(values: Floats, block: Block) -> tuple[Floats, Floats]:
+def _tie_sums(values: Floats, block: RowBlock) -> tuple[Floats, Floats]:
     are_equal = block.endog == values[:, None]
     return are_equal.sum(axis=1), are_equal @ block.weights
 
 
-def _distances(tie: float, edges: Floats, block: Block) -> Sketch:
+def _distances(tie: float, edges: Floats, block: RowBlock) -> Sketch:
     others = block.endog != tie
     return Sketch.of(edges, np.abs(block.endog[others] - tie), block.weights[others])
 
 
-def _sizes(params: Floats, edges: Floats, is_weighted: bool, block: Block) -> Sketch:
+def _sizes(params: Floats, edges: Floats, is_weighted: bool, block: RowBlock) -> Sketch:
     sizes = np.abs(block.endog - block.exog @ params)
     return Sketch.of(edges, sizes, block.weights if is_weighted else np.ones(len(sizes)))
 
 
-def _outlier_places(rule: OutlierRule, block: Block) -> list[tuple[int, Indices]]:
+def _outlier_places(rule: OutlierRule, block: RowBlock) -> list[tuple[int, Indices]]:
     return block.places(rule.marks(block.endog, block.endog - block.exog @ rule.params))
 
 
@@ -73,6 +73,9 @@ class PartitionedProblem(Problem):
     def profile(self) -> PartitionedProfile:
         return self.whole_profile
 
+    def compacted(self) -> "PartitionedProblem":
+        return self
+
     def outliers(self, rule: OutlierRule) -> Indices:
         return self.survey.positions(self.source.reduce(partial(_outlier_places, rule)))
 
@@ -89,5 +92,5 @@ class PartitionedProblem(Problem):
             int(counts[sizes > bound].sum()),
             weights[sizes > bound].sum() / weights.sum(),
         )
-        level = (self.n - max(count // 2, 1)) / (self.n - 1)
-        return count, share, exact_quantiles(sketch_at, [level], 0.0, spread)[0]
+        probability = (self.n - max(count // 2, 1)) / (self.n - 1)
+        return count, share, exact_quantiles(sketch_at, [probability], 0.0, spread)[0]

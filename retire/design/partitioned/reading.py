@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from retire._kernel.gram import weighted_gram
+from retire._kernel.linalg.gram import weighted_gram
 from retire._typing import Floats
 from retire.design.partitioned.lazy import Linear, View
 from retire.design.partitioned.sketch import Sketch
 from retire.design.sums import total
-from retire.losses import Loss
+from retire.objective.loss import Loss
 
 
 def measure(

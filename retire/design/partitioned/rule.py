@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from retire._kernel.rule import GammaRule
+from retire._kernel.gamma.rule import GammaRule
 from retire._typing import Floats
 from retire.design.interface import CostlyRule
 from retire.design.partitioned.lazy import Linear

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from retire._kernel.bins import N_FIELDS, add_to_bins
-from retire._kernel.quantile import quantile
+from retire._kernel.gamma.bins import N_FIELDS, add_to_bins
+from retire._kernel.gamma.quantile import quantile
 from retire._typing import Floats, Indices
 
 _KEPT = 256  # of the largest values, whose ranks and gaps must be known one by one
@@ -116,14 +116,22 @@ class Sketch:
 
 
 def exact_quantiles(
-    sketch_at: Callable[[Floats], Sketch], levels: Iterable[float], center: float, scale: float
+    sketch_at: Callable[[Floats], Sketch],
+    probabilities: Iterable[float],
+    center: float,
+    scale: float,
 ) -> Floats:
     """Each call of `sketch_at` is a pass, and narrows the quantiles' bounds two thousandfold."""
-    edges, levels = edges_around([center], scale), list(levels)
+    edges, probabilities = edges_around([center], scale), list(probabilities)
     while True:
         sketch = sketch_at(edges)
         low, high = (
-            np.array([quantile(sketch.placed(end), q, sketch.masses, sketch.count) for q in levels])
+            np.array(
+                [
+                    quantile(sketch.placed(end), q, sketch.masses, sketch.count)
+                    for q in probabilities
+                ]
+            )
             for end in (0, 1)
         )
         is_open = high - low > RESOLUTION * scale + 1e-15 * np.abs(high)

@@ -10,7 +10,7 @@ from retire._typing import Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
-class Block:
+class RowBlock:
     """One partition's rows with a positive weight. It may have none.
 
     A shuffle can give them in another order in each pass, so a row's place is its sorted rank.
@@ -40,10 +40,10 @@ class Clusters:
 
 
 class Source(Protocol):
-    def reduce(self, job: Callable[[Block], Any], numbers: Sequence[int] | None = None) -> Any:
+    def reduce(self, job: Callable[[RowBlock], Any], numbers: Sequence[int] | None = None) -> Any:
         """One pass: the `total` of the job's answers on these partitions, by default all."""
 
     def cluster_products(
-        self, job: Callable[[Block], Floats], ways: Sequence[Sequence[Clusters]]
+        self, job: Callable[[RowBlock], Floats], ways: Sequence[Sequence[Clusters]]
     ) -> list[tuple[Floats, int]]:
         """For each way, S' S and the rows of S, which sums the job's rows by the labels' cells."""

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from retire._kernel.columns import Columns
+from retire._kernel.columns.base import Columns
 from retire._typing import Floats, Indices
-from retire.design.partitioned.source import Block
+from retire.design.partitioned.source import RowBlock
 from retire.design.roots import triangle_of
 
 _SAMPLE_ENTRIES, _FEWEST_SAMPLED, _MOST_SAMPLED = 500_000, 2000, 50_000
@@ -32,7 +32,7 @@ class Survey:
     sample_weights: Floats
 
     @classmethod
-    def of(cls, block: Block) -> "Survey | None":
+    def of(cls, block: RowBlock) -> "Survey | None":
         n = len(block.endog)
         if n == 0:
             return None

@@ -12,14 +12,14 @@ from typing import Any
 from retire.data.dataset import Dataset
 from retire.data.encoding import ArrayEncoder
 from retire.data.rows import Rows
-from retire.inference.covariance import Covariance
-from retire.inference.sandwich import CovarianceSpec
-from retire.losses import Loss
-from retire.penalties import Penalty
+from retire.inference.covariance.base import CovarianceSpec
+from retire.inference.covariance.record import Covariance
+from retire.objective.loss import Loss
+from retire.objective.penalties import Penalty
 from retire.solvers.path import PenalizedSolution
-from retire.solvers.solution import Fit, Solution, Stopping
+from retire.solvers.solution import Solution, SolvedFit, Stopping
 from retire.storage.format1 import formulas
-from retire.storage.format2 import State, check_version
+from retire.storage.format2 import SavedState, check_version
 
 
 class _OldDataset:
@@ -56,7 +56,7 @@ NAMES: dict[str, dict[str, Any]] = {
     "retire.inference.sandwich": {"CovarianceSpec": CovarianceSpec},
     "retire.solvers.problem": {"Solution": Solution, "Stopping": Stopping},
     "retire.solvers.path": {"PenalizedSolution": PenalizedSolution},
-    "retire.solvers.unpenalized": {"Fit": Fit},
+    "retire.solvers.unpenalized": {"Fit": SolvedFit},
     "retire.losses": {"Loss": Loss},
     "retire.penalties": {"Penalty": Penalty},
 }
@@ -68,12 +68,12 @@ def install() -> None:
         vars(sys.modules.setdefault(name, ModuleType(name))).update(members)
 
 
-def upgraded(old: State, saved_names: Mapping[str, str]) -> State:
+def upgraded(old: SavedState, saved_names: Mapping[str, str]) -> SavedState:
     """The format 2 state of a model or a result."""
     if "format_version" not in old:
         return _model_state(old)
     check_version(old["format_version"], old["retire_version"])
-    state: State = {"added": {}}
+    state: SavedState = {"added": {}}
     for name, value in old["state"].items():
         if name.lstrip("_") in saved_names:
             state[name.lstrip("_")] = value
@@ -82,7 +82,7 @@ def upgraded(old: State, saved_names: Mapping[str, str]) -> State:
     return state
 
 
-def _model_state(old: State) -> State:
+def _model_state(old: SavedState) -> SavedState:
     constant = old["constant"], old["k_constant"]
     return {
         "dataset": replace(

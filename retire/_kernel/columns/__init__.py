@@ -1,0 +1,1 @@
+"""The standardised design, however it is stored."""

@@ -1,8 +1,0 @@
-from retire._kernel.columns import Columns
-from retire._typing import Floats, Indices
-
-class DenseColumns(Columns):
-    array: Floats
-    def __init__(
-        self, exog: Floats, rows: Indices | None, weights: Floats, constant: int
-    ) -> None: ...

@@ -1,0 +1,1 @@
+"""The gamma rules, and what the largest residuals tell."""

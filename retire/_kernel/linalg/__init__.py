@@ -1,0 +1,1 @@
+"""Products, factors and the threads that share them."""

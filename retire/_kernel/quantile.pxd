@@ -1,5 +1,0 @@
-cdef double select_quantile(
-    double* values, double* weights, Py_ssize_t n, double level) noexcept nogil
-cdef double select_ranked(double* values, Py_ssize_t n, double start) noexcept nogil
-cdef double select_among(
-    double* values, double* weights, Py_ssize_t n, double n_rows, double level) noexcept nogil

@@ -1,0 +1,1 @@
+"""The steps that lower a penalised objective."""

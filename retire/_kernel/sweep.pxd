@@ -1,3 +1,0 @@
-from retire._kernel.iterate cimport Iterate
-
-cdef void sweep(Iterate point) noexcept nogil

@@ -1,0 +1,5 @@
+"""Formula terms that build their own columns, by the name of the function that a user calls."""
+
+from retire.data.terms.base import Expansion
+
+TERMS: dict[str, type[Expansion]] = {}

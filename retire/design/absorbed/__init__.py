@@ -1,0 +1,1 @@
+"""Regressors beside absorbed fixed effects."""

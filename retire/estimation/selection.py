@@ -1,0 +1,138 @@
+"""Choosing alpha: cross-validation and information criteria.
+
+A smaller gamma alone lowers the loss, so fits are compared at one gamma. Where a rule sets it, that
+is the gamma of a pilot: the best fit when compared at the path's largest gamma.
+"""
+
+import math
+import statistics
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+
+from retire._typing import Floats, Indices, InformationCriterion, Split
+from retire.design.problem import Problem, row_blocks
+from retire.parallel import Run, run_jobs
+from retire.solvers.path import PathSolver, PenalizedSolution
+from retire.solvers.solution import Stopping
+
+INFORMATION_CRITERIA = get_args(InformationCriterion)
+_PLATEAU = 1e-13  # of the least loss: rounding
+_EXACT = 1e-12  # of the response's spread: residuals below it keep the logarithm finite
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Held-out loss by alpha. `fold_losses` has a row per fold."""
+
+    alphas: Floats
+    fold_losses: Floats
+    mean: Floats
+    std_error: Floats
+    gamma: float
+    unconverged: Indices  # the number of such folds at each alpha
+
+    def index(self, rule: str) -> int:
+        best = int(np.argmin(self.mean))
+        # SCAD's curve has plateaus, on which rounding should not pick a smaller alpha.
+        slack = self.std_error[best] if rule == "1se" else _PLATEAU * self.mean[best]
+        return int(np.argmax(self.mean <= self.mean[best] + slack))
+
+
+class _Fits:
+    """A path's gammas and coefficients, the latter only on the columns that any fit uses."""
+
+    def __init__(self, path: Iterable[PenalizedSolution]) -> None:
+        columns, values, gammas, converged = [], [], [], []
+        for solution in path:
+            columns.append(solution.params.nonzero()[0])
+            values.append(solution.params[columns[-1]])
+            gammas.append(solution.gamma)
+            converged.append(solution.converged)
+        self.gammas, self.converged = np.array(gammas), np.array(converged)
+        entries = np.concatenate(columns)
+        used = np.bincount(entries) > 0
+        self.columns = np.flatnonzero(used)
+        self.values = np.zeros((len(gammas), len(self.columns)))
+        rows = np.repeat(np.arange(len(gammas)), list(map(len, columns)))
+        self.values[rows, np.cumsum(used)[entries] - 1] = np.concatenate(values)
+
+    def mean_loss(self, problem: Problem, gamma: float, cap: float = math.inf) -> Floats:
+        """Each fit's mean loss on a sample, with residuals cut at `cap`."""
+        total = np.zeros(len(self.values))
+        for block in row_blocks(problem.n, max(problem.p, len(total))):
+            resid = problem.endog[block] - self.values @ problem.exog_rows(block)[:, self.columns].T
+            if cap < math.inf:
+                resid = resid.clip(-cap, cap)
+            total += problem.loss.value(resid, gamma) @ problem.shares[block]
+        return total
+
+
+def _fit_fold(
+    run: Run,
+    problem: Problem,
+    split: Split,
+    stopping: Stopping,
+    alphas: Floats,
+    may_stop: bool,
+) -> tuple[_Fits, Floats]:
+    """The path on the training rows, and its held-out loss at its largest gamma."""
+    train, test = split
+    if train is None:
+        train = np.delete(np.arange(problem.n), test)
+    solver = PathSolver(problem.subset(train), stopping, anchored=False)
+    fits = _Fits(run.while_wanted(solver.walk(alphas, may_stop)))
+    return fits, fits.mean_loss(problem.subset(test), fits.gammas.max())
+
+
+def cross_validate(
+    problem: Problem,
+    stopping: Stopping,
+    alphas: Floats,
+    may_stop: bool,
+    splits: Sequence[Split],
+    criterion: str,
+    n_jobs: int | None,
+) -> Curve:
+    """Return the held-out loss, as far as every fold got before saturating."""
+    jobs = [(problem, split, stopping, alphas, may_stop) for split in splits]
+    paths, pilots = zip(*run_jobs(_fit_fold, jobs, n_jobs, "Cross-validation"), strict=True)
+    length = min(map(len, pilots))
+    sizes = np.array([problem.shares[test].sum() for _, test in splits])
+    sizes /= sizes.sum()
+
+    gamma = math.inf
+    if criterion == "robust":
+        pilot = np.argmin(sizes @ [loss[:length] for loss in pilots])
+        gamma = statistics.median_low(float(path.gammas[pilot]) for path in paths)
+    pairs = zip(paths, splits, strict=True)
+    losses = np.array(
+        [path.mean_loss(problem.subset(test), gamma)[:length] for path, (_, test) in pairs]
+    )
+    mean = sizes @ losses
+    std_error = np.sqrt(sizes @ (losses - mean) ** 2 / max(len(splits) - 1, 1))
+    unconverged = np.sum([~path.converged[:length] for path in paths], axis=0)
+    return Curve(alphas[:length], losses, mean, std_error, gamma, unconverged)
+
+
+def information_criterion(problem: Problem, path: Sequence[PenalizedSolution], name: str) -> Floats:
+    """n log(mean loss) + price * (non-zero coefficients), for each fit."""
+    n = problem.n
+    fits = _Fits(path)
+    sizes = np.count_nonzero(fits.values, axis=1) - [solution.n_tied for solution in path]
+    # After Wang, Kim and Li (2013), but never cheaper than BIC.
+    high_dimensional = max(math.log(math.log(max(n, 3))), 1) * math.log(max(problem.n_slopes, n))
+    price = {"aic": 2.0, "bic": math.log(n), "hbic": high_dimensional}[name]
+
+    def score(gamma: float) -> Floats:
+        # Uncapped, one gross outlier adds a constant inside the logarithm that hides every gain.
+        cap = gamma if isinstance(problem.gamma, str) else math.inf
+        loss = np.maximum(
+            fits.mean_loss(problem, gamma, cap), (_EXACT * problem.profile.spread) ** 2
+        )
+        values = n * np.log(loss) + price * sizes
+        return np.where((name == "hbic") & (sizes > max(n / 2, sizes.min())), np.inf, values)
+
+    return score(fits.gammas[np.argmin(score(fits.gammas.max()))])

@@ -1,0 +1,5 @@
+"""White's covariance."""
+
+from retire.inference.covariance.base import CovarianceType
+
+TYPE = CovarianceType()

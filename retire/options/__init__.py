@@ -1,0 +1,1 @@
+"""Users' options: how each is declared and checked, and which of them combine."""
