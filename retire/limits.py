@@ -11,10 +11,39 @@ MAX_IRW_STEPS = 1_000
 MAX_LAGS = 100_000
 MAX_DRAWS = 1_000_000
 MAX_DIGITS = 20
+MAX_ABSORBED = 30
+MAX_PAIRWISE_LEVELS = 500
+# So many are allowed whatever the rows. Beyond that, their product with the rows is limited.
+_FEW_TAUS, _MAX_TAU_ROWS = 100, 200_000_000
+_FEW_FOLDS, _MAX_FOLD_ROWS = 1_000, 25_000_000
 
 _GIB = 2**30
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**26  # bytes, below which the machine is not asked
+
+
+def check_absorbed(count: int) -> None:
+    if count > MAX_ABSORBED:
+        raise ValueError(
+            f"The model absorbs {count:,} factors, and the limit is {MAX_ABSORBED}. Write factors "
+            "with few levels as regressors."
+        )
+
+
+def _check_repeats(count: int, noun: str, n: int, few: int, product: int) -> None:
+    if count > (most := max(few, product // max(n, 1))):
+        raise ValueError(
+            f"On {n:,} rows the limit is {most:,} {noun}, and this has {count:,} or more. Use "
+            "fewer."
+        )
+
+
+def check_taus(count: int, n: int) -> None:
+    _check_repeats(count, "taus", n, _FEW_TAUS, _MAX_TAU_ROWS)
+
+
+def check_folds(count: int, n: int) -> None:
+    _check_repeats(count, "folds in cv", n, _FEW_FOLDS, _MAX_FOLD_ROWS)
 
 
 def memory() -> float:

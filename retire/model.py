@@ -37,7 +37,6 @@ from retire.options.fit import taus as checked_taus
 from retire.options.folds import folds
 from retire.options.penalty import at_alpha, grid
 from retire.options.penalty import penalized as with_penalty
-from retire.parallel import own_threads, with_own_threads
 from retire.results.cv import CrossValidation
 from retire.results.fit import RetireResults, wrap
 from retire.results.path import RegularizationPath
@@ -47,6 +46,7 @@ from retire.solvers.grid import DEFAULT_N_ALPHAS
 from retire.solvers.path import PenalizedSolution
 from retire.solvers.unpenalized import DEFAULT_TOL
 from retire.specification import Specification
+from retire.threads import own_threads, with_own_threads
 
 
 @documented

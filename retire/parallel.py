@@ -1,103 +1,19 @@
-"""Runs folds and bootstrap draws through joblib, with a progress bar, and manages threads."""
+"""Runs folds and bootstrap draws through joblib, with a progress bar."""
 
 import numbers
 import sys
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import joblib
-from threadpoolctl import ThreadpoolController
 
-from retire._kernel.linalg import team
+from retire.threads import blas_limit
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 PROGRESS_DELAY = 2.0  # seconds before a bar appears
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-class _SingleThreadedBlas:
-    """Holds BLAS to one thread in each thread that enters.
-
-    OpenBLAS has one limit for the process, which the last thread out must lift. MKL has one for
-    each thread, which that thread must set and lift itself.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._is_shared: dict[Any, bool] = {}
-        self._shared_limits: list[tuple[Any, int]] = []
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        own_limits: list[tuple[Any, int]] = []
-        with self._lock:
-            for library in _blas().lib_controllers:
-                if (before := library.get_num_threads()) not in (None, 1):
-                    is_shared = self._limit(library)
-                    (self._shared_limits if is_shared else own_limits).append((library, before))
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if self._holders == 0:
-                    own_limits += self._shared_limits
-                    self._shared_limits = []
-                for library, before in reversed(own_limits):
-                    library.set_num_threads(before)
-
-    def _limit(self, library: Any) -> bool:
-        """Set the limit, and return whether other threads see it."""
-        if library in self._is_shared:
-            library.set_num_threads(1)
-        else:
-            with ThreadPoolExecutor(1) as other:
-                before = other.submit(library.get_num_threads).result()
-                library.set_num_threads(1)
-                self._is_shared[library] = other.submit(library.get_num_threads).result() != before
-        return self._is_shared[library]
-
-
-single_threaded_blas = _SingleThreadedBlas()
-
-
-@contextmanager
-def own_threads() -> Iterator[None]:
-    """Give the threads that BLAS would use to the kernel's team.
-
-    NumPy and SciPy each have a pool, and their idle threads spin against each other.
-    """
-    counts = [library.get_num_threads() or 1 for library in _blas().lib_controllers]
-    if max(counts, default=1) == 1:
-        yield
-        return
-    before = team.resize(min(counts))
-    try:
-        with single_threaded_blas():
-            yield
-    finally:
-        team.resize(before)
-
-
-def with_own_threads(function: Callable[P, T]) -> Callable[P, T]:
-    @wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with own_threads():
-            return function(*args, **kwargs)
-
-    return wrapped
 
 
 @contextmanager
@@ -126,7 +42,7 @@ class Run:
 
 
 def _call(job: Callable[..., T], *arguments: Any) -> T:
-    with single_threaded_blas():  # again here, for limits that hold in one thread or process
+    with blas_limit(1):  # again here, for limits that hold in one thread or process
         return job(*arguments)
 
 
@@ -141,7 +57,7 @@ def run_jobs(
         raise ValueError(f"n_jobs must be a non-zero integer or None, not {n_jobs!r}.")
     n_jobs = n_jobs if n_jobs is None else min(n_jobs, max(len(jobs), 2))
     run = Run()
-    with progress(len(jobs), label) as report, single_threaded_blas():
+    with progress(len(jobs), label) as report, blas_limit(1):
 
         class Reporting(joblib.Parallel):
             def print_progress(self) -> None:

@@ -3,9 +3,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -13,7 +10,6 @@ import pytest
 import reference
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from retire import RetireModel, parallel
 from retire.datasets import make_sparse_regression
@@ -146,18 +142,6 @@ def test_defaults_beat_the_papers_error_under_heavy_tails():
     assert np.mean(false_hits) <= 0.02
 
 
-def test_jobs_get_one_blas_thread_and_the_limit_is_lifted():
-    def blas_threads(run=None):
-        used = {library.filepath for library in parallel._blas().lib_controllers}
-        return {info["num_threads"] for info in threadpool_info() if info["filepath"] in used}
-
-    with threadpool_limits(2):
-        before = blas_threads()
-        assert 2 in before  # some libraries ship a BLAS that has no threads
-        assert parallel.run_jobs(blas_threads, [()] * 4, 2, "") == [{1}] * 4
-        assert blas_threads() == before
-
-
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_only_a_terminal_gets_a_progress_bar(model, monkeypatch, is_terminal):
     stream = io.StringIO()
@@ -187,39 +171,3 @@ model.{call}
             assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
-
-
-class _Library:
-    """Stands in for a BLAS whose limit holds in each thread (MKL) or in the process (OpenBLAS)."""
-
-    def __init__(self, state):
-        self._state = state
-
-    def get_num_threads(self):
-        return getattr(self._state, "limit", 4)
-
-    def set_num_threads(self, count):
-        self._state.limit = count
-
-
-@pytest.mark.parametrize("state", [threading.local, SimpleNamespace])
-def test_limits_reach_every_worker_and_overlapping_runs_lift_them(monkeypatch, state):
-    library = _Library(state())
-    monkeypatch.setattr(parallel, "_blas", lambda: SimpleNamespace(lib_controllers=[library]))
-    assert parallel.run_jobs(lambda run: library.get_num_threads(), [()] * 6, 2, "") == [1] * 6
-    entered, first_left = threading.Event(), threading.Event()
-
-    def overlap():
-        with parallel.single_threaded_blas():
-            entered.set()
-            first_left.wait()
-            inside = library.get_num_threads()
-        return inside, library.get_num_threads()
-
-    with ThreadPoolExecutor(1) as pool:
-        with parallel.single_threaded_blas():
-            later = pool.submit(overlap)
-            entered.wait()
-        first_left.set()
-        assert later.result() == (1, 4)
-    assert library.get_num_threads() == 4

@@ -10,6 +10,7 @@ import pandas as pd
 from retire import checks
 from retire._kernel.linalg.passes import row_norms
 from retire._typing import Floats
+from retire.data import precision
 from retire.data.absorbed import Absorbed, LabelReader, singletons
 from retire.data.dataset import Dataset
 from retire.data.encoding import ArrayEncoder
@@ -34,7 +35,8 @@ def from_arrays(endog: Any, exog: Any, weights: Any, missing: str, absorb: Any) 
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         endog = endog.iloc[:, 0]
-    matrix = numeric_matrix(exog, "exog")
+    # Absorbing would make a sparse frame's columns dense in any case.
+    matrix = (numeric_matrix if absorb is None else numeric_array)(exog, "exog")
     if matrix.ndim == 1:
         matrix = matrix[:, None]
     if matrix.ndim != 2:
@@ -54,8 +56,36 @@ def from_arrays(endog: Any, exog: Any, weights: Any, missing: str, absorb: Any) 
     endog_name = "y" if endog_name is None else endog_name
     weights = read_weights(weights, rows)
     encoder = ArrayEncoder(names, named)
-    data = finalize(Dataset(response, matrix, weights, endog_name, names, rows, encoder), missing)
-    return data if absorb is None else with_effects(data, from_argument(absorb, rows), missing)
+    data = finalize(
+        Dataset(
+            response,
+            matrix,
+            weights,
+            endog_name,
+            names,
+            rows,
+            encoder,
+            precision=_precision(exog, matrix),
+        ),
+        missing,
+    )
+    if absorb is None:
+        return data
+    factors = [each.checked("The absorbed factor") for each in from_argument(absorb, rows)]
+    return with_effects(data, factors, missing)
+
+
+def _precision(given: Any, matrix: DesignMatrix) -> Floats | None:
+    if is_sparse(matrix):
+        is_single = getattr(given, "dtype", None) == np.float32
+        fractions = (
+            np.bincount(matrix.indices[matrix.data % 1 > 0], minlength=matrix.shape[1])
+            if is_single
+            else np.zeros(1)
+        )
+        return precision.or_none(np.where(fractions > 0, precision.SINGLE, 0.0))
+    dtypes = given.dtypes if hasattr(given, "columns") else [getattr(given, "dtype", None)]
+    return precision.or_none(precision.of_values(matrix, dtypes))
 
 
 def _vector(values: Any, name: str) -> Floats:

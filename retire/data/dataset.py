@@ -34,7 +34,7 @@ class Dataset:
 
     `collinear` names the columns dropped as redundant. `known_constant` holds `constant` and
     `k_constant` where they cannot be found from the rows. With a `source`, the rows stay there, and
-    the arrays are empty.
+    the arrays are empty. `precision` is that of any columns that came with fewer digits than these.
     """
 
     endog: Floats
@@ -50,6 +50,7 @@ class Dataset:
     known_constant: tuple[int, int] | None = None
     absorbed: Absorbed | None = None
     source: PartitionedRows | None = None
+    precision: Floats | None = None
 
     @property
     def has_rows(self) -> bool:
@@ -121,8 +122,14 @@ class Dataset:
         if source := self.source:
             rows, n_slopes = source.survey.sample, len(self.names) - self.k_constant
             sample = rows[:, :-1].copy(), rows[:, -1].copy(), source.survey.sample_weights, None
-            whole = {"source": source, "survey": source.survey, "whole_profile": source.profile}
-            return PartitionedProblem(*sample, self.constant, n_slopes, objective, **whole)  # type: ignore[arg-type]
+            whole: dict[str, Any] = {
+                "source": source,
+                "survey": source.survey,
+                "whole_profile": source.profile,
+            }
+            return PartitionedProblem(
+                *sample, self.constant, n_slopes, objective, precision=self.precision, **whole
+            )
         self.require_rows()
         weights = None if self.weights is None else take(self.weights, self.rows_in_use)
         if weights is not None:
@@ -138,6 +145,7 @@ class Dataset:
             n_slopes=len(self.names) + n_dummies - self.k_constant,
             objective=objective,
             span=self.span,
+            precision=self.precision,
             levels=absorbed.of_rows(self.rows_in_use) if absorbed else None,
         )
 
@@ -205,9 +213,7 @@ class Dataset:
         if is_dask(exog):
             if absorb is not None:
                 raise ValueError("With Dask data, the absorbed factors must be columns of exog.")
-            each = partial(
-                self.without_data().predict, params, transform=transform, effects=effects
-            )
+            each = partial(self.without_data().predict_part, params, effects, transform)
             return lazy_predictions(each, exog, width, columns)
         matrix, index = self.matrix(exog, transform)
         if exog is None:
@@ -224,6 +230,16 @@ class Dataset:
         return (
             pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
         )
+
+    def predict_part(
+        self, params: Floats, effects: Floats | None, transform: bool, part: Any
+    ) -> Any:
+        """For one partition of new data."""
+        reader = self.absorbed and self.absorbed.reader
+        for encoder in self.encoder.formula_encoder, getattr(reader, "encoder", None):
+            if encoder and transform:
+                encoder.check_rowwise(part)
+        return self.predict(params, part, transform, effects=effects)
 
     def resid(self, params: Floats, effects: Floats | None, is_exact: bool) -> Any:
         """Labelled like the data, and lazy if that is. An exact fit's are zero where it fits."""
@@ -284,6 +300,7 @@ class Dataset:
             names=names,
             encoder=SubsetEncoder.of(self.encoder, columns, own),
             known_constant=None,
+            precision=None if self.precision is None else self.precision[list(columns)],
             source=self.source and self.source.with_columns(columns),
         )
 

@@ -11,7 +11,7 @@ import pandas as pd
 from retire import checks
 from retire._typing import Floats
 from retire.data.frames import check_unique, from_polars, numeric_matrix
-from retire.design.matrices import DesignMatrix, with_columns
+from retire.design.matrices import DesignMatrix, is_sparse, with_columns
 
 
 class Encoder(Protocol):
@@ -62,7 +62,7 @@ class ArrayEncoder:
 
     def matrix(self, data: Any) -> tuple[DesignMatrix, pd.Index | None]:
         data, p = from_polars(data), len(self.names)
-        if isinstance(data, dict):
+        if isinstance(data, dict) and not is_sparse(data):  # a DOK matrix is a dict too
             data = pd.DataFrame({key: np.atleast_1d(value) for key, value in data.items()})
         if isinstance(data, pd.Series):
             is_row = p > 1 or (self.named and list(data.index) == self.names)
@@ -124,7 +124,7 @@ class SubsetEncoder:
 
     def matrix(self, data: Any) -> tuple[DesignMatrix, pd.Index | None]:
         labels = data.index if isinstance(data, pd.Series) else getattr(data, "columns", None)
-        labels = data if isinstance(data, Mapping) else labels
+        labels = data if isinstance(data, Mapping) and not is_sparse(data) else labels
         if labels is None or not self.own.named:
             with suppress(ValueError, TypeError):
                 return self.own.matrix(data)

@@ -14,6 +14,20 @@ from retire import checks, limits
 from retire._typing import Floats
 from retire.design.matrices import DesignMatrix, canonical
 
+EXACT_FLOATS = 2**53  # beyond this, floats skip integers
+
+
+def exact_series(values: Any) -> pd.Series:
+    """A Series, without pandas' habit of making floats of long integers beside a gap."""
+    series = pd.Series(values)
+    if (
+        isinstance(values, list | tuple)
+        and series.dtype.kind == "f"
+        and (series.abs() >= EXACT_FLOATS).any()
+    ):
+        return pd.Series(values, dtype=object)
+    return series
+
 
 def is_polars(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] == "polars"
@@ -43,13 +57,13 @@ def _polars_values(column: Any) -> Any:
     kind = type(column.dtype).__name__
     if kind in ("Int128", "UInt128"):  # which NumPy lacks
         fits = (column.max() or 0) < 2**63 and (column.min() or 0) >= -(2**63)
-        return pd.array(column.to_list(), "Int64") if fits else np.array(column.to_list(), float)
+        return pd.array(column.to_list(), "Int64") if fits else np.array(column.to_list(), object)
     if column.dtype.is_nested():
         return pd.Series(column.to_list(), dtype=object).to_numpy()
     if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
     if column.dtype.is_integer() and column.null_count():
-        return pd.array(column.to_list(), dtype="Int64")
+        return pd.array(column.to_list(), dtype="UInt64" if kind == "UInt64" else "Int64")
     return column.to_numpy()
 
 
@@ -77,7 +91,7 @@ def to_frame(data: Any, name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
             data = pd.DataFrame(columns, index=range(n_rows))
         else:
             _check_lengths(columns, name)
-            data = pd.DataFrame(columns)
+            data = pd.DataFrame({key: _exact(value) for key, value in columns.items()})
     elif (isinstance(data, np.ndarray) and data.dtype.names) or (
         isinstance(data, list) and data and isinstance(data[0], Mapping)
     ):
@@ -90,6 +104,10 @@ def to_frame(data: Any, name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     if data.columns.inferred_type != "string":
         data = data.set_axis([str(column) for column in data.columns], axis=1)
     return data, matrices
+
+
+def _exact(values: Any) -> Any:
+    return exact_series(values).array if isinstance(values, list | tuple) else values
 
 
 def _check_lengths(columns: Mapping[Any, Any], name: str) -> None:
@@ -111,7 +129,10 @@ def is_number_dtype(dtype: Any) -> bool:
 
 
 def plain_column(column: pd.Series) -> pd.Series:
-    """The column as float64, int64, bool, a Categorical without unused levels, or objects."""
+    """The column as float64, int64, bool, a Categorical without unused levels, or objects.
+
+    Integers that neither int64 nor floats can hold stay Python's own.
+    """
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
@@ -120,21 +141,37 @@ def plain_column(column: pd.Series) -> pd.Series:
     if dtype.kind in "mM":
         return column
     missing = column.isna().to_numpy()
-    if dtype.kind in "iub" and not missing.any():
-        wide = dtype.kind == "u" and len(column) and column.max() >= 2**63
-        values = column.to_numpy(bool if dtype.kind == "b" else float if wide else np.int64)
-    elif dtype.kind in "iuf":
+    largest = 0
+    if dtype.kind in "iu" and (dtype.kind == "u" or missing.any()) and not missing.all():
+        largest = max(int(column.max()), -int(column.min()))
+    if dtype.kind in "iub" and not missing.any() and largest < 2**63:
+        values = column.to_numpy(bool if dtype.kind == "b" else np.int64)
+    elif dtype.kind in "iuf" and largest < EXACT_FLOATS:
         values = column.to_numpy(float, na_value=np.nan)
     else:
-        values = _plain_objects(column.astype(object).to_numpy(copy=True), missing)
+        values = _plain_objects(as_objects(column), missing)
     return pd.Series(values, column.index, values.dtype, column.name)
+
+
+def as_objects(column: pd.Series) -> Any:
+    """A new array of the column's values, in which integers beside a gap are still integers."""
+    if isinstance(column.dtype, np.dtype) or not column.hasnans:
+        return column.astype(object).to_numpy(copy=True)
+    values, present = np.full(len(column), np.nan, dtype=object), column.notna().to_numpy()
+    values[present] = column[present].astype(object).to_numpy()
+    return values
 
 
 def _plain_objects(values: Any, missing: Any) -> Any:
     kind = types.infer_dtype(values[~missing])
-    if kind == "integer" and max(map(abs, values[~missing])) >= 2**63:
-        kind = "floating"
     values[missing] = np.nan
+    if kind in ("integer", "mixed-integer-float", "decimal"):
+        present = values[~missing]
+        largest = max(map(abs, present))
+        fits_int64 = kind == "integer" and not missing.any() and largest < 2**63
+        if EXACT_FLOATS <= largest < np.inf and not fits_int64:
+            values[~missing] = [int(value) if value == int(value) else value for value in present]
+            return values
     if kind in ("integer", "boolean") and not missing.any():
         return values.astype(bool if kind == "boolean" else np.int64)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
@@ -142,6 +179,23 @@ def _plain_objects(values: Any, missing: Any) -> Any:
     if kind.startswith("mixed"):
         values[~missing] = [str(value) for value in values[~missing]]
     return values
+
+
+def holds_long_integers(column: Any) -> bool:
+    """Whether `plain_column` has left numbers as objects, to keep them exact."""
+    kinds = ("integer", "mixed-integer-float", "integer-na")
+    return (
+        isinstance(column, pd.Series)
+        and column.dtype == object
+        and types.infer_dtype(column) in kinds
+    )
+
+
+def text_as_booleans(column: pd.Series) -> pd.Series:
+    """Dask turns a partition's booleans into text, if a gap has made them objects."""
+    if column.dtype.kind not in "OU" or not column.dropna().isin(["True", "False"]).all():
+        return column
+    return (column.fillna("") == "True").astype(object).mask(column.isna())
 
 
 def parses(value: Any) -> bool:
@@ -180,8 +234,22 @@ def _is_ready(values: Any) -> bool:
     return isinstance(values, np.ndarray) and values.dtype == float and values.flags.forc
 
 
+def is_sparse_frame(values: Any) -> bool:
+    """Whether every column is sparse, with zeros left out."""
+    kinds = values.dtypes if isinstance(values, pd.DataFrame) else ()
+    return len(kinds) > 0 and all(
+        isinstance(kind, pd.SparseDtype)
+        and kind.kind in "iufb"
+        and pd.notna(kind.fill_value)
+        and kind.fill_value == 0
+        for kind in kinds
+    )
+
+
 def numeric_matrix(values: Any, name: str) -> DesignMatrix:
     """`numeric_array`, or a sparse matrix's own canonical copy."""
+    if is_sparse_frame(values):
+        values = values.astype(pd.SparseDtype(float, 0.0)).sparse.to_coo()
     if not sparse.issparse(values):
         return numeric_array(values, name)
     if values.dtype.kind == "c":

@@ -1,5 +1,6 @@
-"""An absorbed factor's labels, as codes."""
+"""The one reader of labels: for categorical terms, absorbed effects, clusters, folds and time."""
 
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from retire import checks
+from retire import checks, limits
 from retire._typing import Codes
-from retire.data.frames import from_polars
+from retire.data.frames import exact_series, from_polars
 from retire.data.rows import Rows
 
 
@@ -23,10 +24,14 @@ class Labels:
 
     @classmethod
     def of(cls, name: Hashable, values: Any) -> "Labels":
-        codes, levels = _factorize(name, values)
+        codes, levels = _sorted_codes(name, values)
         if isinstance(levels, pd.CategoricalIndex):
             levels = levels.categories[levels.codes]
         return cls(name, codes.astype(np.int32), levels.set_names([name]))
+
+    def checked(self, role: str) -> "Labels":
+        check_levels(f"{role} {self.name!r}", self.levels)
+        return self
 
     @classmethod
     def crossed(cls, parts: Sequence["Labels"]) -> "Labels":
@@ -48,15 +53,74 @@ class Labels:
         return cls("^".join(map(str, names)), codes, levels)
 
 
-def _factorize(name: Hashable, values: Any) -> tuple[Any, pd.Index]:
+def factorized(name: Hashable, values: Any) -> tuple[Any, Any]:
+    """Codes in the order of first appearance, -1 where missing, and the labels, all exact."""
     if isinstance(values, np.ma.MaskedArray):
         values = pd.Series(values.data, dtype=object).mask(np.ma.getmaskarray(values))
     try:
-        codes, levels = pd.Series(values).factorize()
+        return pd.factorize(values if hasattr(values, "dtype") else exact_series(values))
     except TypeError as error:
         raise TypeError(
             f"The labels of {name!r} must be numbers, text or dates ({error})."
         ) from None
+
+
+def plain_label(label: Any) -> str:
+    """What near twins have in common."""
+    text = str(label)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text)
+        text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf")
+    text = " ".join(text.casefold().split())
+    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
+
+
+def doubt_about(levels: Any, if_meant: str = "pass the codes from pandas.factorize") -> str | None:
+    """Why these levels may not be the ones that the user has in mind."""
+    index = pd.Index(levels, tupleize_cols=False)
+    index = index.categories[index.codes] if isinstance(index, pd.CategoricalIndex) else index
+    if index.dtype.kind == "f":
+        limit = 2 ** (np.finfo(getattr(index.dtype, "numpy_dtype", index.dtype)).nmant + 1)
+        if len(index) and limit <= (largest := abs(index).max()) < np.inf:
+            return (
+                f"has labels such as {largest:.0f}, which are too long for its floats, so "
+                "different ones may have merged. Read them as text, or with dtype='Int64'."
+            )
+    if index.dtype.kind not in "OU":
+        return None
+    families: dict[str, list[Any]] = {}
+    for level in index.tolist():
+        families.setdefault(plain_label(level), []).append(level)
+    if "" in families:
+        return (
+            f"has the blank label {families[''][0]!r}, which counts as a level of its own. If it "
+            f"means missing, replace it with NaN. Or else {if_meant}."
+        )
+    twins = [family for family in families.values() if len(family) > 1]
+    if not twins:
+        return None
+    more = f" and {len(twins) - 3} more sets" if twins[3:] else ""
+    return (
+        "has labels that differ only in case, spacing or Unicode form, or in type, and each is a "
+        f"level of its own: {'; '.join(map(_spelt_out, twins[:3]))}{more}. Unify them, or "
+        f"{if_meant} if they differ."
+    )
+
+
+def _spelt_out(twins: list[Any]) -> str:
+    """Labels that would print alike also show their code points."""
+    look_alike = len({unicodedata.normalize("NFC", repr(label)) for label in twins}) < len(twins)
+    return ", ".join(f"{label!r} ({label!a})" if look_alike else repr(label) for label in twins)
+
+
+def check_levels(subject: str, levels: Any) -> None:
+    if doubt := doubt_about(levels):
+        checks.warn(f"{subject} {doubt}")
+
+
+def _sorted_codes(name: Hashable, values: Any) -> tuple[Any, pd.Index]:
+    codes, levels = factorized(name, values)
+    levels = pd.Index(levels, tupleize_cols=False)
     try:
         order = levels.argsort()
     except TypeError:  # such as numbers beside text
@@ -69,6 +133,7 @@ def _factorize(name: Hashable, values: Any) -> tuple[Any, pd.Index]:
 def from_argument(absorb: Any, rows: Rows) -> list[Labels]:
     """The factors in `absorb=`: one vector of labels, a table of them, or a list or dict."""
     columns = _columns(absorb, rows.n_given)
+    limits.check_absorbed(len(columns))
     names = [f"effect{k + 1}" if name is None else name for k, (name, _) in enumerate(columns)]
     if not names or len(set(names)) < len(names):
         raise ValueError(
@@ -93,7 +158,7 @@ def _columns(absorb: Any, n: int) -> list[tuple[Hashable, Any]]:
         absorb = [absorb.get_level_values(k) for k in range(absorb.nlevels)]
     if isinstance(absorb, list | tuple) and all(np.ndim(each) == 1 for each in absorb):
         if len(absorb) == n and n not in map(len, absorb):  # a line per row
-            return [(None, each.array) for _, each in pd.DataFrame(absorb).items()]
+            return [(None, each.array) for _, each in pd.DataFrame(absorb, dtype=object).items()]
         return [(getattr(each, "name", None) or None, each) for each in absorb]
     if isinstance(absorb, np.ndarray) and absorb.ndim == 2:
         return [(None, column) for column in absorb.T]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from retire import checks
 from retire._typing import Indices
-from retire.data.frames import from_polars, is_polars
+from retire.data.frames import exact_series, from_polars, is_polars
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Rows:
         if isinstance(values, pd.Series | pd.DataFrame) and self.index is not None:
             return self._align_by_label(values, name)
         if not isinstance(values, pd.Series | pd.DataFrame | np.ndarray):
-            values = pd.Series(values) if np.ndim(values) == 1 else np.asarray(values)
+            values = exact_series(values) if np.ndim(values) == 1 else _exact_table(values)
         n_kept = self.n_selected if self.kept is None else len(self.kept)
         length = len(values) if values.ndim else None
         if length == self.n_given:
@@ -119,7 +119,21 @@ class Rows:
 def _without_polars_index(values: Any) -> Any:
     """polars has no index, so its values go by position."""
     converted = from_polars(values)
-    return values if converted is values else converted.to_numpy()
+    if converted is values:
+        return values
+    if converted.ndim == 1:
+        return converted.array
+    return (
+        converted.iloc[:, 0].array
+        if converted.shape[1] == 1
+        else converted.astype(object).to_numpy()
+    )
+
+
+def _exact_table(values: Any) -> Any:
+    """Rows of labels, each of which keeps its type."""
+    array = np.asarray(values)
+    return np.array(values, dtype=object) if array.ndim == 2 and array.shape[1] > 1 else array
 
 
 def take(values: Any, positions: Indices | None) -> Any:

@@ -58,7 +58,12 @@ def basis_of_gram(
 
 def check_independent(triangle: Floats, columns: Columns, problem: Problem) -> Floats:
     """Return this R of the standardised columns' QR decomposition, unless they are collinear."""
-    groups = list(islice(dependencies(triangle, columns, problem.constant, problem.p), MAX_GROUPS))
+    groups = list(
+        islice(
+            dependencies(triangle, columns, problem.constant, problem.p, problem.precision),
+            MAX_GROUPS,
+        )
+    )
     if groups:
         raise CollinearColumns(groups)
     return triangle
@@ -90,5 +95,6 @@ def redundant_columns(problem: Problem) -> list[int]:
     if problem.n <= problem.p:
         most_rank = len(np.unique(matrices.dense(problem.exog_rows(slice(None))), axis=0))
     return sorted(
-        group[-1] for group in dependencies(triangle, columns, problem.constant, most_rank)
+        group[-1]
+        for group in dependencies(triangle, columns, problem.constant, most_rank, problem.precision)
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from retire import limits
 from retire._kernel.columns.base import Columns
 from retire._kernel.columns.dense import DenseColumns
 from retire._kernel.columns.sparse import SparseColumns
@@ -46,6 +47,7 @@ class Problem:
     objective: Objective
     span: Floats | None = None  # without a constant column, weights with exog @ span == 1
     levels: Levels | None = None  # of the absorbed factors, in the rows in use
+    precision: Floats | None = None  # each column's relative rounding, if it exceeds float64's
 
     @property
     def loss(self) -> Loss:
@@ -166,4 +168,6 @@ class Problem:
 
     def densely_standardized(self, add_constant: bool = False) -> DenseColumns:
         constant = self.p if add_constant else self.constant
+        if is_sparse(self.exog):
+            limits.check_memory(2 * self.n * self.p, "A dense copy of exog", "Use method='newton'.")
         return DenseColumns(dense(self.exog), self.rows, self.shares, constant)

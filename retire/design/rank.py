@@ -10,16 +10,23 @@ from retire._typing import Floats, Indices
 from retire.objective.gamma import EPSILON
 
 DEPENDENT = 1e-10  # a unit column this close to the span of others lies in it
-_INVOLVED = 1e-6  # of the largest weight in a dependency
+_ULPS = 2  # the rounding that a few operations in a column's own precision leave
+_INVOLVED, _SURELY = 1e-6, 0.01  # of the largest weight in a dependency
 
 
-def noise_of(columns: Columns, which: Indices) -> Floats:
-    """A column far from zero keeps few digits once centred."""
-    return DEPENDENT + 4 * EPSILON * np.abs(columns.center[which]) / columns.scale[which]
+def noise_of(columns: Columns, which: Indices, precision: Floats | None = None) -> Floats:
+    """The rounding in standardised columns. One far from zero keeps few digits once centred."""
+    offsets = np.abs(columns.center[which]) / columns.scale[which]
+    noise = DEPENDENT + 4 * EPSILON * offsets
+    if precision is not None:
+        noise += (
+            _ULPS * np.r_[precision, 0][which] * np.hypot(1, offsets)
+        )  # an added constant is exact
+    return noise
 
 
 def dependencies(
-    triangle: Floats, columns: Columns, constant: int, most_rank: int
+    triangle: Floats, columns: Columns, constant: int, most_rank: int, precision: Floats | None
 ) -> Iterator[list[int]]:
     """For each redundant column, those that it depends on and then itself.
 
@@ -35,10 +42,13 @@ def dependencies(
         return
     if not np.array_equal(kept, np.arange(triangle.shape[1])):
         triangle = np.asarray(np.linalg.qr(triangle[:, kept], mode="r"))
-    noise = noise_of(columns, kept)
+    noise = noise_of(columns, kept, precision)
     while (weights := _first_dependency(triangle[:most_rank, :most_rank], noise)) is not None:
         last = len(weights) - 1
-        involved = np.abs(weights) > _INVOLVED * np.abs(weights).max()
+        involved = (
+            np.abs(weights)
+            > max(_INVOLVED, min(noise[: last + 1].max(), _SURELY)) * np.abs(weights).max()
+        )
         involved[last] = True
         group = kept[: last + 1][involved]
         means = weights[involved] * columns.center[group] / columns.scale[group]

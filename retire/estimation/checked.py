@@ -1,11 +1,14 @@
 """Designs, corrections and covariances, with errors and warnings that name rows and terms."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from retire import checks
 from retire._typing import Floats, Indices
 from retire.data.dataset import Dataset
+from retire.data.formula.cautions import looks_numeric
+from retire.data.frames import offender
 from retire.design.basis import CollinearColumns
 from retire.design.choice import design_for
 from retire.design.interface import Design
@@ -27,25 +30,50 @@ def checked_design(problem: Problem, data: Dataset, orthonormal: bool = False) -
     except CollinearColumns as error:
         causes = "; ".join(_dependency(group, data) for group in error.groups)
         raise ValueError(
-            f"The columns are collinear: {causes}. Leave out the redundant ones, or make the model "
-            "with collinear='drop'."
+            f"The columns are collinear: {causes}. {_likely_cause(error.groups, data)}Leave out "
+            "the redundant ones, or make the model with collinear='drop'."
         ) from None
 
 
 def _too_few_rows(problem: Problem, data: Dataset) -> str:
     lost = f"{data.n_dropped} rows were dropped for missing values. " if data.n_dropped else ""
-    if data.absorbed:
-        return (
-            f"fit needs more rows than coefficients, but has {problem.n} rows for {problem.p} "
-            f"columns and {problem.n_absorbed} absorbed levels. {lost}Use fewer terms, or absorb "
-            "fewer or coarser factors."
-        )
     term, columns = max(data.encoder.term_columns().items(), key=lambda item: len(item[1]))
     widest = f"The term {term!r} alone has {len(columns)}. " if columns[1:] else ""
+    widest += _text_as_cause(data, range(problem.p))
+    if data.absorbed:
+        return (
+            f"fit needs more rows than coefficients, but has {problem.n} rows for "
+            f"{problem.n_absorbed} absorbed levels and {problem.p} columns. {widest}{lost}Use "
+            "fewer terms, or absorb fewer or coarser factors."
+        )
     return (
         f"fit needs more rows than columns, but has {problem.n} rows and {problem.p} columns. "
         f"{widest}{lost}Use fewer terms, or a penalised fit: fit_regularized, fit_path or fit_cv."
     )
+
+
+def _text_as_cause(data: Dataset, columns: Iterable[int]) -> str:
+    formula, names = data.encoder.formula_encoder, {data.names[j] for j in columns}
+    for factor in formula.factors if formula else ():
+        is_involved = any(f"{factor.name}[" in str(name) for name in names)
+        if factor.column and factor.levels and is_involved and looks_numeric(factor.levels):
+            return (
+                f"{factor.subject} holds text, such as {offender(factor.levels)!r}, so each of its "
+                "values is a dummy. Convert it with pandas.to_numeric. "
+            )
+    return ""
+
+
+def _likely_cause(groups: Sequence[Sequence[int]], data: Dataset) -> str:
+    columns = [j for group in groups for j in group]
+    for name in (str(data.names[group[-1]]) for group in groups):
+        if re.match(r"(cr|cc|cs|te)\(", name) and "constraints" not in name:
+            return "That spline's columns sum to a constant: pass it constraints='center'. "
+        if re.match(r"bs\(.*include_intercept=True", name):
+            return "That spline's columns sum to a constant: leave out its include_intercept. "
+    if data.precision is not None and data.precision[columns].any():
+        return "That holds up to the rounding of the single-precision numbers that they came in. "
+    return _text_as_cause(data, columns)
 
 
 def _dependency(group: Sequence[int], data: Dataset) -> str:

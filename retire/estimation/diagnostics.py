@@ -163,7 +163,7 @@ def _harm(problem: Problem, fit: Solution, errors: Errors | None) -> str | None:
         return (
             f"clipping a few extreme rows at gamma={fit.gamma:.4g} moves the fit by about "
             f"{clipping.bias:.1f} standard errors. So few cannot show whether they are a tail or "
-            "errors: see the result's sensitivity(), and check its largest residuals."
+            "errors: check the largest residuals, and compare with gamma=np.inf."
         )
     if is_biased:
         effect = f"and the fit lies about {clipping.bias:.1f} standard errors from the expectile"

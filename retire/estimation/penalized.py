@@ -13,10 +13,11 @@ from retire.estimation import diagnostics, selection
 from retire.inference import debias
 from retire.options.folds import Folds
 from retire.options.penalty import Alphas
-from retire.parallel import progress, with_own_threads
+from retire.parallel import progress
 from retire.solvers import groups
 from retire.solvers.path import DEFAULT_MAXITER, DEFAULT_TOL, PathSolver, PenalizedSolution, fit_at
 from retire.solvers.solution import Solution, Stopping
+from retire.threads import with_own_threads
 
 
 @with_own_threads

@@ -18,9 +18,9 @@ from retire.inference.covariance.joint import is_unchecked, understated_terms
 from retire.objective import Objective
 from retire.options import combinations
 from retire.options import covariance as covariance_options
-from retire.parallel import with_own_threads
 from retire.solvers.solution import Solution, SolvedFit
 from retire.solvers.unpenalized import STRICT, null_loss
+from retire.threads import with_own_threads
 
 
 def detached(estimate: Estimate, design: Design) -> Estimate:

@@ -1,7 +1,6 @@
 """Unpenalised fits at one tau, at several, or at a quantile level."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,9 +15,9 @@ from retire.estimation.record import Estimate
 from retire.inference import share_below
 from retire.inference.half_panel import Correction
 from retire.options.fit import FitSettings
-from retire.parallel import own_threads
 from retire.solvers import quantile_level, unpenalized
 from retire.solvers.solution import SolvedFit, Stopping
+from retire.threads import blas_limit, cores, own_threads
 
 _INFLUENCE_COPIES = 2
 _JOINT_COPIES = 4  # matrices of its size that the sandwich holds at once
@@ -47,6 +46,10 @@ def fit_expectiles(
     size, remedy = len(taus) * problem.p, "Fit fewer taus at a time."
     subject = f"The joint covariance of {len(taus):,} taus"
     limits.check_memory(_JOINT_COPIES * size**2, f"{subject}, with {size:,} coefficients,", remedy)
+    limits.check_taus(len(taus), problem.n)
+    limits.check_memory(
+        2 * len(taus) * len(problem.endog), f"Holding {len(taus):,} taus' residuals", remedy
+    )
     if data.absorbed and taus[1:]:
         limits.check_memory(
             _INFLUENCE_COPIES * size * problem.n, f"{subject} with absorbed effects", remedy
@@ -74,7 +77,7 @@ def fit_at_quantile(
 
 
 def _threads(problem: Problem) -> Any:
-    return own_threads() if problem.p <= _MOST_SHARED else nullcontext()
+    return own_threads() if problem.p <= _MOST_SHARED else blas_limit(cores())
 
 
 def _prepare(

@@ -201,7 +201,7 @@ def _with_slopes(
     assert plain.effects is not None
     rest = problem.resid(slopes, np.zeros(len(plain.effects)))
     held = held_at(problem, fit).with_objective(quadratic=None)
-    alone = replace(held, exog=np.empty((problem.n, 0)), rows=None, endog=rest)
+    alone = replace(held, exog=np.empty((problem.n, 0)), rows=None, precision=None, endog=rest)
     design = design_for(alone)
     last = minimize(alone, design, "newton", stopping, design.coef(np.empty(0))).solution
     solved = [*solved, last]

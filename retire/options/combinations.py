@@ -49,7 +49,7 @@ FEATURES = {
     ),
     method_feature("newton"): Feature(choice="method"),
     method_feature("bfgs"): Feature(_KERNEL, "method"),
-    method_feature("sncd"): Feature(_KERNEL | {Need.DENSE}, "method"),
+    method_feature("sncd"): Feature(_KERNEL, "method"),
     **{
         covariance_feature(name, keyword): Feature(kind.needs | more, "cov_type")
         for name, kind in TYPES.items()

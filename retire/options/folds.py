@@ -1,14 +1,14 @@
 """The folds of a cross-validation."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from retire import checks
+from retire import checks, limits
 from retire._typing import Criterion, Indices, SelectionRule, Split
 from retire.data.dataset import Dataset
 from retire.data.frames import from_polars
@@ -47,7 +47,7 @@ def _splits(
     if isinstance(cv, numbers.Number):
         units = np.arange(problem.n)
         if labels is not None:
-            units = codes_of(labels_in_use("groups", labels, data, problem).iloc[:, 0])
+            units = codes_of("groups", labels_in_use("groups", labels, data, problem).iloc[:, 0])
         n_folds, n_units = checks.count("cv", cv, 2), units.max() + 1
         if n_folds > n_units:
             kind = "rows" if labels is None else "groups"
@@ -59,10 +59,10 @@ def _splits(
     if not np.iterable(cv):
         raise TypeError(f"cv must be a count, fold labels or a splitter, not {cv!r}.")
     if not isinstance(cv, str) and not hasattr(from_polars(cv), "shape"):
-        cv = list(cv)
+        cv = list(_counted(cv, problem.n))
         if cv and isinstance(cv[0], tuple | list) and len(cv[0]) == 2:
             return _checked_pairs(cv, len(data.endog), problem.rows)
-    folds = codes_of(labels_in_use("cv", cv, data, problem).iloc[:, 0])
+    folds = codes_of("cv", labels_in_use("cv", cv, data, problem).iloc[:, 0])
     if folds.max() == 0:
         raise ValueError("cv has a single fold label, but at least two folds are needed.")
     return _leave_each_out(folds)
@@ -77,13 +77,25 @@ def _splitters_pairs(splitter: Any, labels: Any, data: Dataset, problem: Problem
             for k in np.unique(folds[folds != -1])
         ]
     if labels is not None:
-        labels_in_use("groups", labels, data, problem)
+        codes_of("groups", labels_in_use("groups", labels, data, problem).iloc[:, 0])  # its checks
         column = pd.DataFrame(data.rows.align(labels, "groups")).iloc[:, 0]
         labels = column.fillna(column.dropna().iloc[0]).to_numpy()  # only unused rows have gaps
+    if hasattr(splitter, "get_n_splits"):
+        limits.check_folds(splitter.get_n_splits(data.exog, data.endog, labels), problem.n)
     return splitter.split(data.exog, data.endog, labels)
 
 
+def _counted(entries: Any, n: int) -> Iterator[Any]:
+    """Fold labels pass as they are, and pairs until there are too many."""
+    for count, entry in enumerate(entries, 1):
+        if isinstance(entry, tuple | list):
+            limits.check_folds(count, n)
+            limits.check_memory(3 * count * n, f"Holding {count:,} folds of cv", "Use fewer folds.")
+        yield entry
+
+
 def _leave_each_out(folds: Indices) -> list[Split]:
+    limits.check_folds(int(folds.max()) + 1, len(folds))
     return [(None, np.flatnonzero(folds == k)) for k in range(folds.max() + 1)]
 
 
@@ -94,7 +106,8 @@ def _checked_pairs(pairs: Any, n: int, in_use: Indices | None) -> list[Split]:
         position[in_use] = np.arange(len(in_use))
     try:
         mapped = [
-            (position[np.asarray(train)], position[np.asarray(test)]) for train, test in pairs
+            (position[np.asarray(train)], position[np.asarray(test)])
+            for train, test in _counted(pairs, n)
         ]
     except IndexError as error:
         raise ValueError(f"cv must give positions among the model's {n} rows: {error}") from error

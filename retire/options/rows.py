@@ -8,7 +8,7 @@ import pandas as pd
 from retire import checks
 from retire._typing import Indices
 from retire.data.dataset import Dataset
-from retire.data.labels import Labels
+from retire.data.labels import Labels, check_levels, factorized
 from retire.design.problem import Problem
 
 
@@ -25,8 +25,10 @@ def labels_in_use(argument: str, values: Any, data: Dataset, problem: Problem) -
     return labels
 
 
-def codes_of(labels: pd.Series) -> Indices:
-    return pd.factorize(labels)[0].astype(np.intp)
+def codes_of(argument: str, labels: pd.Series) -> Indices:
+    codes, levels = factorized(argument, labels)
+    check_levels(argument + (f" {labels.name!r}" if isinstance(labels.name, str) else ""), levels)
+    return codes.astype(np.intp)
 
 
 def groups(values: Any, data: Dataset, problem: Problem) -> tuple[Any, ...]:
@@ -43,7 +45,7 @@ def _cluster_codes(values: Any, data: Dataset, problem: Problem) -> tuple[Indice
         frames = [labels_in_use("groups", way, data, problem) for way in values]
     else:
         frames = [labels_in_use("groups", values, data, problem)]
-    ways = tuple(codes_of(labels) for frame in frames for _, labels in frame.items())
+    ways = tuple(codes_of("groups", labels) for frame in frames for _, labels in frame.items())
     if any(codes.max() == 0 for codes in ways):
         raise ValueError("groups has a single cluster, but at least two are needed.")
     return ways
@@ -54,4 +56,4 @@ def ranks(argument: str, values: Any, data: Dataset, problem: Problem) -> Indice
     labels = labels_in_use(argument, values, data, problem)
     if labels.shape[1] != 1:
         raise ValueError(f"{argument} must be one column, not {labels.shape[1]}.")
-    return Labels.of(argument, labels.iloc[:, 0]).codes.astype(np.intp)
+    return Labels.of(argument, labels.iloc[:, 0]).checked("The argument").codes.astype(np.intp)

@@ -67,7 +67,10 @@ class _Escaping:
 
     _title: str
     _exported: list[Table]
-    _notes: Sequence[str]
+
+    @property
+    def _notes(self) -> Sequence[str]:
+        raise NotImplementedError
 
     def as_html(self) -> str:
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
@@ -76,7 +79,11 @@ class _Escaping:
     def as_latex(self, label: str = "") -> str:
         title = f"\\begin{{center}}\n{markup.escape_latex(self._title)}\n\\end{{center}}"
         tables = [table.as_latex_tabular() for table in self._exported]
-        return "\n\n".join([title, *tables, *map(markup.escape_latex, self._notes)])
+        notes = list(map(markup.escape_latex, self._notes))
+        if not label:
+            return "\n\n".join([title, *tables, *notes])
+        caption = f"\\caption{{{markup.escape_latex(self._title)}}}\n{markup.latex_label(label)}"
+        return "\n\n".join([f"\\begin{{table}}\n{caption}", *tables, *notes, "\\end{table}"])
 
     def as_csv(self) -> str:
         blocks = [markup.as_csv([[self._title]]), *(table.as_csv() for table in self._exported)]
@@ -89,13 +96,22 @@ class Summary(_Escaping, summary.Summary):
     ) -> None:
         super().__init__()
         width = max(WIDTH, len(body.as_text().partition("\n")[0]) if body else 0)
-        self._title, self._notes = title, notes
+        self._title, self._own_notes = title, notes
         self.tables = self._exported = [FactsTable(facts, title, width), *([body] if body else [])]
         lines = [
             textwrap.fill(f"[{k}] {note}", width, subsequent_indent="    ")
             for k, note in enumerate(notes, 1)
         ]
-        self.extra_txt = "\n".join(["Notes:", *lines]) if notes else None
+        self.extra_txt = self._own_text = "\n".join(["Notes:", *lines]) if notes else None
+
+    @property
+    def _notes(self) -> Sequence[str]:
+        """As in statsmodels, `add_extra_txt` replaces them."""
+        return (
+            self._own_notes
+            if self.extra_txt == self._own_text
+            else (self.extra_txt or "").splitlines()
+        )
 
 
 class FrameSummary(_Escaping, summary2.Summary):
@@ -117,5 +133,13 @@ class FrameSummary(_Escaping, summary2.Summary):
             [name, *(markup.Figures(float_format % value) for value in values)]
             for name, values in zip(frame.index, frame.to_numpy(), strict=True)
         ]
-        self._title, self._notes = title, notes
+        self._title = title
         self._exported = [FactsTable(facts, title, WIDTH), Table(["", *frame.columns], rows)]
+
+    @property
+    def _notes(self) -> Sequence[str]:
+        return self.extra_txt
+
+    def add_title(self, title: str | None = None, results: Any = None) -> None:
+        super().add_title(title, results)
+        self._title = self.title

@@ -86,6 +86,18 @@ def escape_markdown(text: str) -> str:
     return re.sub(r"[\\`*_\[\]|~$]", r"\\\g<0>", html.escape(text, quote=False))
 
 
+def markdown_paragraph(text: str) -> str:
+    """At the start of a line, more characters have a meaning: headings, lists and rules."""
+    escaped = escape_markdown(text).lstrip()
+    return re.sub(r"^(\d+(?=[.)])|(?=[#+=:-]))", r"\1\\", escaped)
+
+
+def latex_label(label: str) -> str:
+    if set(label) & set("\\{}%#"):
+        raise ValueError(f"label must be a LaTeX key such as 'tab:main', not {label!r}.")
+    return f"\\label{{{label}}}"
+
+
 def escape_csv(text: str) -> str:
     """A leading apostrophe stops spreadsheets from running a cell as a formula."""
     is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMERIC.fullmatch(text)

@@ -75,9 +75,7 @@ class RegressionTable:
         if caption is not None:
             opening.append(f"\\caption{{{markup.escape_latex(markup.label(caption))}}}")
         if label is not None:
-            if set(label) & set("\\{}%#"):
-                raise ValueError(f"label must be a LaTeX key such as 'tab:main', not {label!r}.")
-            opening.append(f"\\label{{{label}}}")
+            opening.append(markup.latex_label(label))
         return "\n".join([*opening, *lines, r"\end{table}"])
 
     def as_html(self) -> str:
@@ -88,7 +86,7 @@ class RegressionTable:
     def as_markdown(self) -> str:
         """A pipe table and its notes."""
         return "\n\n".join(
-            [markup.as_markdown(self._rows), *map(markup.escape_markdown, self.notes)]
+            [markup.as_markdown(self._rows), *map(markup.markdown_paragraph, self.notes)]
         )
 
     def as_csv(self) -> str:

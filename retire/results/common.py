@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,24 @@ SAVED = {
     "statistics": "_statistics",
     "digest": "_digest",
 }
+
+
+class Lacking(AttributeError, ValueError):
+    """A refusal that `hasattr` still understands."""
+
+
+class Explaining:
+    """Says where to find what a result lacks, if another kind of result has it."""
+
+    def _lacks(self, name: str) -> str | None:
+        raise NotImplementedError
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if name[0] != "_" and (why := self._lacks(name)):
+                raise Lacking(why[0].upper() + why[1:])
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
 
 class BaseResults(Storable):

@@ -252,7 +252,7 @@ class RetireResults(BaseResults, Hypotheses, ABC, tag="fit"):
     @property
     def normalized_cov_params(self) -> Matrix:
         """The covariance matrix, as ``scale`` is 1."""
-        return self.covariance.matrix
+        return self.covariance.matrix.copy()
 
     @property
     def bse(self) -> Vector:

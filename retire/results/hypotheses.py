@@ -13,12 +13,14 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 
-from retire import checks
+from retire import checks, limits
 from retire._typing import Floats
 from retire.data.formula.engines import parse_constraints
 from retire.inference.covariance.record import Covariance
 from retire.inference.wald import unit_constraints
 from retire.specification import Specification
+
+_MANY_CONSTRAINTS = 1000  # beyond which statsmodels' covariance of all pairs of them is too large
 
 
 class Hypotheses(LikelihoodModelResults):
@@ -48,10 +50,22 @@ class Hypotheses(LikelihoodModelResults):
         statsmodels.stats.contrast.ContrastResults
             Each constraint's ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
         """
-        test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
-        if self.covariance.df_by_term is None or test.distribution != "t":
+        rows, targets = self._constraints(r_matrix)
+        has_t = self.use_t if use_t is None else use_t
+        if len(rows) > _MANY_CONSTRAINTS and cov_p is None:
+            effect, sd = rows @ self.params, np.sqrt(self.covariance.variance_of(rows))
+            test = ContrastResults(
+                effect=effect,
+                sd=sd,
+                statistic=(effect - targets) / sd,
+                df_denom=self.df_resid_inference,
+                distribution="norm",
+            )
+        else:
+            test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
+        if not has_t or (self.covariance.df_by_term is None and test.distribution == "t"):
             return test
-        df = np.asarray(self.covariance.df_of(self._constraints(r_matrix)[0]))
+        df = np.atleast_1d(self.covariance.df_of(rows))
         tests = {"effect": test.effect, "sd": test.sd, "t": test.tvalue}
         return ContrastResults(**tests, df_denom=df if len(df) > 1 else df.item())
 
@@ -171,6 +185,12 @@ class Hypotheses(LikelihoodModelResults):
                 f"model has {checks.listing(known) or 'none'}."
             )
         levels, rows = found
+        checks.count(
+            f"The number of levels of {term_name!r}", len(levels), 1, limits.MAX_PAIRWISE_LEVELS
+        )
+        limits.check_memory(
+            len(levels) * rows.size, "Comparing every pair of levels", "Use t_test."
+        )
         labels = levels if factor_labels is None else list(factor_labels)
         if len(labels) != len(levels):
             raise ValueError(f"factor_labels needs {len(levels)} labels, one for each level.")

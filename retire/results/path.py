@@ -14,6 +14,8 @@ from retire.design.problem import Problem
 from retire.estimation import penalized, selection
 from retire.objective.penalties import Penalty
 from retire.report import plots, summary
+from retire.results.common import Explaining
+from retire.results.fit import RetireResults
 from retire.results.regularized import RegularizedResults
 from retire.solvers.path import PenalizedSolution
 from retire.solvers.solution import Stopping
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class RegularizationPath(Storable, tag="path"):
+class RegularizationPath(Storable, Explaining, tag="path"):
     """Penalised fits at descending alphas.
 
     Attributes
@@ -81,6 +83,11 @@ class RegularizationPath(Storable, tag="path"):
         self.converged = np.array([solution.converged for solution in solutions])
         self.kkt_residuals = np.array([solution.kkt_residual for solution in solutions])
         self.n_iter = np.array([solution.n_iter for solution in solutions])
+
+    def _lacks(self, name: str) -> str | None:
+        if hasattr(RegularizedResults, name) or hasattr(RetireResults, name):
+            return f"`{name}` belongs to one fit. Pick one by path.at(alpha) or path.select()."
+        return None
 
     def __len__(self) -> int:
         return len(self._fits)

@@ -19,6 +19,7 @@ from retire.inference.wald import equality_contrasts, wald_statistic
 from retire.options.columns import selected_columns
 from retire.report import plots
 from retire.report.table import RegressionTable, table
+from retire.results.common import Explaining
 from retire.results.fit import RetireResults
 from retire.specification import Specification
 from retire.storage.files import Storable
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ExpectileProcess(Storable, tag="process"):
+class ExpectileProcess(Storable, Explaining, tag="process"):
     """Fits of one model at several taus, from :meth:`RetireModel.fit_expectiles`.
 
     ``process[tau]`` is one :class:`RetireResults`, and iterating gives each in turn.
@@ -67,6 +68,11 @@ class ExpectileProcess(Storable, tag="process"):
     ) -> None:
         self.model, self._fits, self._cov, self._ols = model, list(fits), cov, least_squares
         self.taus, self.nobs = np.array([fit.tau for fit in fits]), model.nobs
+
+    def _lacks(self, name: str) -> str | None:
+        if hasattr(RetireResults, name):
+            return f"`{name}` belongs to one fit. Pick a tau, as in process[{self.taus[0]:g}]."
+        return None
 
     def __len__(self) -> int:
         return len(self._fits)

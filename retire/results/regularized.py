@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, cast, get_args
+from typing import Any, ClassVar, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from retire.options import combinations
 from retire.options.columns import selected_columns
 from retire.report import summary
 from retire.report.column import facts_of
-from retire.results.common import SAVED, BaseResults
+from retire.results.common import SAVED, BaseResults, Explaining
 from retire.results.cv import CrossValidation
 from retire.results.fit import RetireResults
 from retire.solvers.path import PenalizedSolution
@@ -36,14 +36,7 @@ _SAVED = {
 }
 
 
-_INFERENCE = {name for name in dir(RetireResults) if name[0] != "_"}
-
-
-class _NoErrors(AttributeError, ValueError):
-    """A refusal that `hasattr` still understands."""
-
-
-class RegularizedResults(BaseResults, tag="penalized fit"):
+class RegularizedResults(BaseResults, Explaining, tag="penalized fit"):
     """A penalised fit. It has no standard errors, since those would ignore the selection.
 
     Attributes
@@ -85,14 +78,12 @@ class RegularizedResults(BaseResults, tag="penalized fit"):
     def _problem(self) -> Problem:
         return super()._problem().with_objective(penalty=self.penalty_settings)
 
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> NoReturn:
-            if name in combinations.FEATURES:
-                combinations.check(combinations.PENALTY, name, error=_NoErrors)
-            if name in _INFERENCE:
-                raise _NoErrors(f"A penalised fit has no {name}, since {combinations.NO_ERRORS}.")
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+    def _lacks(self, name: str) -> str | None:
+        if name in combinations.FEATURES:
+            return combinations.refusal(combinations.PENALTY, name)
+        if hasattr(RetireResults, name):
+            return f"a penalised fit has no {name}, since {combinations.NO_ERRORS}."
+        return None
 
     @property
     def params(self) -> Vector:
@@ -164,6 +155,7 @@ class RegularizedResults(BaseResults, tag="penalized fit"):
         return self.model.dataset.by_term(steps.T, pd.RangeIndex(1, len(steps) + 1, name="step")).T
 
     def _unclipped_params(self) -> Floats:
+        checks.warn(f"A penalised fit's `shift` is NaN, since {combinations.NO_ERRORS}.")
         return penalized.unclipped(self._problem(), self.penalized.alpha).params
 
     def debias(

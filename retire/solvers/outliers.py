@@ -54,13 +54,13 @@ def find_tail(
     if len(sizes) == 1 and fit.loss.name == "huber":
         return None
     extent = max(sizes[0, 0], gamma)
-    if fit.loss.tau != 0.5 and fit.solution.converged:
-        # A gross value can pull its group, or the whole fit, to itself. Then the good rows look
-        # far, so any sign of trouble is only a reason to ask the fit that resists best.
-        if _may_be_captured(design, fit, values, counts) and central().solution.converged:
-            judge = central()
-            values, counts = design.distribution(judge.loss, judge.solution.gamma, judge.resid)
-            sizes = largest_sizes(values, counts, 0.0, min(gamma, judge.solution.gamma))
+    may_ask = fit.loss.tau != 0.5 and fit.solution.converged
+    # A gross value can pull its group, or the whole fit, to itself. Then the good rows look
+    # far, so any sign of trouble is only a reason to ask the fit that resists best.
+    if may_ask and _may_be_captured(design, fit, values, counts) and central().solution.converged:
+        judge = central()
+        values, counts = design.distribution(judge.loss, judge.solution.gamma, judge.resid)
+        sizes = largest_sizes(values, counts, 0.0, min(gamma, judge.solution.gamma))
     center, spread = design.moments(design.response - judge.resid)
     reach, rule = Reach(center + offset, spread), None
     if first := first_ordinary(sizes, MAX_OUTLIER_SHARE * design.n):

@@ -59,7 +59,7 @@ def install() -> None:
         Dataset,
         "dataset",
         "endog exog weights endog_name names rows encoder n_dropped collinear hasconst "
-        "known_constant absorbed",
+        "known_constant absorbed precision",
         Dataset.portable,
     )
     record(Absorbed, "absorbed", "names levels unfitted codes links n_singletons reader")

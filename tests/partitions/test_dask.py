@@ -303,7 +303,7 @@ def test_a_cluster_that_loses_a_worker_or_is_interrupted(wealth, monkeypatch):
         broken = parts.assign(inc=parts.inc.mask(parts.index.to_series() == 9000, np.inf))
         with pytest.raises(ValueError, match="infinite.*row 9000"):
             smf.retire(WEALTH, broken)
-        monkeypatch.setattr("dask.distributed.wait", interrupt)
+        monkeypatch.setattr("distributed.Future.exception", interrupt)
         with pytest.raises(KeyboardInterrupt):
             fit.model.fit()
         assert not any(key[0].startswith("retire") for key in client.futures)

@@ -90,6 +90,7 @@ def test_a_penalised_fit_tests_its_level(seed, tau, loss):
     assert tail.wanted_gamma() == fit.gamma
 
 
+@pytest.mark.filterwarnings("ignore:A penalised fit")
 def test_every_kind_of_fit_gets_the_second_stage():
     exog, endog = _skewed()
     model = RetireModel(endog, exog, 0.9)

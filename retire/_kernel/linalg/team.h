@@ -105,6 +105,8 @@ static void rt_share_out(rt_task task, void *context, ptrdiff_t parts, int threa
         if (!rt_work(team)) rt_give_way();
 }
 
+static void rt_forget(void) { rt_own_team.n_helpers = 0; }
+
 static void rt_dismiss(void) {
     rt_team *team = &rt_own_team;
     rt_add(&team->is_dismissed, 1);

@@ -9,9 +9,19 @@ cdef extern from "team.h" nogil:
     int rt_helpers()
     void rt_share_out(Task task, void* context, Py_ssize_t parts, int threads)
     void rt_dismiss()
+    void rt_forget()
 
 # Entries that take a few times as long as starting a helper, and as handing it a part.
 cdef double LEAST_SHARE = 150_000, SMALL_SHARE = 15_000
+
+
+def size():
+    return rt_team_size
+
+
+def forget():
+    """After a fork, whose child has none of the helpers."""
+    rt_forget()
 
 
 def resize(int size):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from retire import checks
+from retire import checks, limits
 from retire.data.formula.engines import Engine, Patsy
 from retire.data.formula.evaluation import quietly
 from retire.data.formula.factors import evaluate_all
@@ -91,4 +91,5 @@ def _absorbed(text: str, inputs: Inputs, engine: Engine) -> list[list[Atom]]:
     distinct: dict[frozenset[str], list[Atom]] = {}
     for atoms in factors:
         distinct.setdefault(frozenset(atoms), list(atoms.values()))
+    limits.check_absorbed(len(distinct))
     return list(distinct.values())

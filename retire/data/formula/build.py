@@ -12,6 +12,7 @@ import pandas as pd
 
 from retire import checks
 from retire._typing import Floats, Mask
+from retire.data import precision
 from retire.data.absorbed import singletons
 from retire.data.arrays import check_weights, finalize, read_weights, with_effects
 from retire.data.dataset import Dataset
@@ -174,8 +175,34 @@ def _build(
         rows=replace(rows, kept=positions),
         encoder=FormulaEncoder(formula, engine.label, variables, coder.factors, coded, is_sparse),
         n_dropped=int((~complete).sum()),
+        precision=_precision(coded, coder.factors, found, sample),
     )
     return dataset, int(is_single.sum())
+
+
+def _precision(
+    terms: Sequence[CodedTerm], factors: Sequence[Factor], found: Sequence[Values], sample: Sample
+) -> Floats | None:
+    """A column is no more precise than the variables that it is computed from."""
+
+    def of_variable(name: str) -> float:
+        if sample.variables[name].kind not in ("float", "matrix"):
+            return 0.0
+        given = sample.extras[name] if name in sample.extras else sample.frame[name]
+        values = np.asarray(sample[name]).reshape(len(sample), -1)
+        return float(precision.of_values(values, [given.dtype]).max(initial=0))
+
+    by_factor = [
+        precision.of_values(values.rows, sample.frame.dtypes[list(factor.run)])
+        if factor.run
+        else max(map(of_variable, () if values.is_categorical else factor.variables), default=0.0)
+        for factor, values in zip(factors, found, strict=False)
+    ]
+    by_term = [np.zeros(term.width) for term in terms]
+    for term, own in zip(terms, by_term, strict=True):
+        for k in {*term.arguments, *(k for block in term.blocks for k, _ in block.parts)}:
+            np.maximum(own, by_factor[k], out=own)
+    return precision.or_none(np.concatenate([np.zeros(0), *by_term]))
 
 
 def _expansion(

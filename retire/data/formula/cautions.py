@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import unicodedata
 from typing import Any
 
 import pandas as pd
@@ -12,6 +11,7 @@ from retire.data.formula.evaluation import Values
 from retire.data.formula.factors import Factor
 from retire.data.formula.variables import Sample
 from retire.data.frames import offender, parses
+from retire.data.labels import doubt_about
 
 # Numbers as people and spreadsheets write them: 1,234  1.234,5  12%  $3  (4.5)  <0.1  1e-3
 _DRESSED_NUMBER = re.compile(r"[\s(<>$€£¥+\u2212-]*[.,]?\d[\d\s.,']*([eE][+-]?\d+)?[\s%$€£¥)-]*")
@@ -52,19 +52,23 @@ def check_levels(factor: Factor, values: Values, levels: list[Any], n_rows: int)
     message = None
     if not values.is_declared:
         message = _numbers_as_text(factor, values, levels) or _identifiers(factor, levels, n_rows)
-    if factor.expression is None or "levels=" not in factor.expression.source:
-        message = message or _twins(factor, levels)
+    if not message and (factor.expression is None or "levels=" not in factor.expression.source):
+        message = doubt_about(levels, "list them in C(..., levels=[...])")
     if message:
         checks.warn(f"{factor.subject} {message}")
+
+
+def looks_numeric(levels: list[Any]) -> bool:
+    count = sum(
+        isinstance(level, str) and bool(_DRESSED_NUMBER.fullmatch(level)) for level in levels
+    )
+    return 2 * count >= len(levels) and count >= 2
 
 
 def _numbers_as_text(factor: Factor, values: Values, levels: list[Any]) -> str | None:
     if factor.column is None or values.rows.dtype != object or not isinstance(levels[0], str):
         return None
-    count = sum(bool(_DRESSED_NUMBER.fullmatch(str(level))) for level in levels)
-    if 2 * count < len(levels) or count < 2:
-        return None
-    if len(levels) <= _FEW_NUMBERS and all(map(parses, levels)):
+    if not looks_numeric(levels) or (len(levels) <= _FEW_NUMBERS and all(map(parses, levels))):
         return None
     return (
         f"looks numeric but holds text, such as {offender(levels)!r}, so its {len(levels)} values "
@@ -86,35 +90,6 @@ def _identifiers(factor: Factor, levels: list[Any], n_rows: int) -> str | None:
             f"becomes a dummy. Leave it out, as in 'y ~ . - id'. {remedy}"
         )
     return None
-
-
-def _plain_label(label: str) -> str:
-    if not label.isascii():
-        label = unicodedata.normalize("NFKC", label)
-        label = "".join(letter for letter in label if unicodedata.category(letter) != "Cf")
-    return " ".join(label.casefold().split())
-
-
-def _twins(factor: Factor, levels: list[Any]) -> str | None:
-    families: dict[str, list[str]] = {}
-    for level in levels:
-        if isinstance(level, str):
-            families.setdefault(_plain_label(level), []).append(str(level))
-    twins = [family for family in families.values() if len(family) > 1]
-    if not twins:
-        return None
-    more = f" and {len(twins) - 3} more sets" if twins[3:] else ""
-    return (
-        "has labels that differ only in case, spacing or Unicode form, and each is a level of its "
-        f"own: {'; '.join(map(_spelt_out, twins[:3]))}{more}. Unify them, or list them in "
-        "C(..., levels=[...]) if they differ."
-    )
-
-
-def _spelt_out(twins: list[str]) -> str:
-    """Labels that would print alike also show their code points."""
-    look_alike = len({unicodedata.normalize("NFC", label) for label in twins}) < len(twins)
-    return ", ".join(f"{label!r} ({label!a})" if look_alike else repr(label) for label in twins)
 
 
 def warn_of_relearning(factor: Factor) -> None:

@@ -55,7 +55,7 @@ class Effects(NamedTuple):
         parts = []
         for k, factor in enumerate(factors):
             labels, values = _read(factor, sample)
-            parts.append(labels)
+            parts.append(labels.checked("The absorbed factor"))
             if factor.expression and values and values.trace:
                 cautions.check_evaluation(factor, values, sample)
                 learnt = replace(factor.expression, states=values.trace.states)
@@ -78,7 +78,7 @@ def _read(factor: Factor, sample: Sample) -> tuple[Labels, Values | None]:
         rows = values.rows
         if rows.shape[1:] == (1,):  # as evaluated, since floats would merge long integers
             is_whole = getattr(values.raw, "shape", ()) == (len(rows),)
-            rows = values.raw if is_whole and values.raw.dtype.kind in "iu" else rows[:, 0]
+            rows = values.raw if is_whole and values.raw.dtype.kind in "iuO" else rows[:, 0]
     if rows.ndim != 1:
         raise ValueError(f"The absorbed factor {factor.name!r} must have one label per row.")
     if values is not None and values.missing.any():

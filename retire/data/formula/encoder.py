@@ -14,7 +14,14 @@ from retire.data.encoding import require_columns
 from retire.data.formula import cautions
 from retire.data.formula.engines import ENGINES
 from retire.data.formula.evaluation import Values
-from retire.data.formula.factors import Factor, check_finite, evaluate_all, fingerprint, level_codes
+from retire.data.formula.factors import (
+    Factor,
+    check_finite,
+    check_rowwise,
+    evaluate_all,
+    fingerprint,
+    level_codes,
+)
 from retire.data.formula.matrix import CodedTerm, assemble, contrast_matrix
 from retire.data.formula.variables import Sample, Variable
 from retire.data.frames import check_unique, to_frame
@@ -98,6 +105,14 @@ class FormulaEncoder:
         with np.errstate(all="ignore"):
             matrix = assemble(self.terms, columns, n, self.is_sparse)
         return _with_gaps(matrix, ~usable), index
+
+    def check_rowwise(self, data: Any) -> None:
+        """Refuse a term that a part of the rows cannot give."""
+        if not all(factor.is_column for factor in self.factors):
+            sample = self.sample(data)
+            check_rowwise(
+                self.factors, evaluate_all(self.factors, sample, ENGINES[self.engine]), sample
+            )
 
     def _zeros(self, n: int) -> DesignMatrix:
         return (sparse.csr_array if self.is_sparse else np.zeros)((n, self.width))

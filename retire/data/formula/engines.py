@@ -18,6 +18,7 @@ import patsy
 import patsy.builtins
 import statsmodels.formula
 
+from retire import checks
 from retire._typing import Floats
 
 # How one factor enters a block of columns: a matrix with a row per level, or for a numeric factor
@@ -286,10 +287,29 @@ def call_stateful(function: Any, state: dict[str, Any], *args: Any, **kwargs: An
 
 def parse_constraints(constraints: Any, names: list[str]) -> tuple[Floats, Floats]:
     """R and q of R b = q, from any form that statsmodels' tests take."""
+    try:
+        return _constraints(constraints, names)
+    except Exception as error:
+        words = re.findall(r"[^\W\d][\w.]*", constraints) if isinstance(constraints, str) else []
+        unknown = [word for word in words if not any(word in name for name in names)]
+        cause = (
+            f": {unknown[0]!r} is not a coefficient.{checks.suggestion(unknown[0], names)}"
+            if unknown
+            else "."
+        )
+        raise ValueError(
+            f"r_matrix cannot be read as linear constraints{cause} Give text such as 'a = b, c = "
+            f"1' in the names {checks.listing(names)}, or a matrix with {len(names)} columns."
+        ) from error
+
+
+def _constraints(constraints: Any, names: list[str]) -> tuple[Floats, Floats]:
     if isinstance(active_engine(), Patsy):
         parsed = patsy.DesignInfo(names).linear_constraint(constraints)
         return parsed.coefs, parsed.constants.ravel()
     from statsmodels.formula._manager import FormulaManager
 
     parsed = FormulaManager().get_linear_constraints(constraints, names)
+    if np.shape(parsed.constraint_matrix)[1:] != (len(names),):
+        raise ValueError("the matrix has the wrong width")
     return np.asarray(parsed.constraint_matrix), np.ravel(parsed.constraint_values)

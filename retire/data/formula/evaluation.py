@@ -1,7 +1,6 @@
 """A factor's value in each row: missing where an input is, and free of integer overflow."""
 
 import itertools
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,13 +15,19 @@ from retire.data.formula.engines import ENGINES, Engine
 from retire.data.formula.expression import Expression
 from retire.data.formula.tracing import Trace
 from retire.data.formula.variables import Sample, missing_rows
-from retire.data.frames import from_polars, numeric_array, plain_column
+from retire.data.frames import (
+    EXACT_FLOATS,
+    from_polars,
+    holds_long_integers,
+    numeric_array,
+    plain_column,
+)
+from retire.threads import fork_safe_lock
 
 _MAX_UNKNOWNS = 4  # up to which every combination of their truths is tried
-_EXACT_FLOATS = 2**53
 _SAME, _NOISE = 1e-9, 1e-12  # of a value, and of the largest one: rounding
 _PROBE_ROWS = 200  # enough to show a statistic, at no cost
-_FILTERS = threading.RLock()  # overlapping threads would restore each other's warning filters
+_FILTERS = fork_safe_lock()  # overlapping threads would restore each other's warning filters
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,8 @@ def values_of(raw: Any, index: pd.Index, engine: Engine, infer: bool = False) ->
         return Values(matrix, missing_rows(matrix), False, raw=raw)
     missing, kind = missing_rows(rows), rows.dtype.kind
     if rows.dtype == object:
-        inferred = plain_column(pd.Series(np.asarray(rows)[~missing], dtype=object)).dtype.kind
+        plain = plain_column(pd.Series(np.asarray(rows)[~missing], dtype=object))
+        inferred = "i" if holds_long_integers(plain) else plain.dtype.kind
         kind = inferred if inferred == "b" or infer else kind
     if kind == "c" or (kind in "mM" and not is_declared):
         raise TypeError(
@@ -147,7 +153,8 @@ def _run(
     trace = Trace(expression, sample, learn_on, assumed)
     # Booleans with gaps are objects, and so is any arithmetic on them.
     infer = sample.integers is object or any(
-        sample.variables[name].kind == "bool" for name in expression.variables
+        sample.variables[name].kind == "bool" or holds_long_integers(sample[name])
+        for name in expression.variables
     )
     values = values_of(trace.value, sample.frame.index, ENGINES[expression.engine], infer)
     return replace(values, trace=trace)
@@ -188,7 +195,7 @@ def _without_overflow(expression: Expression, sample: Sample, learn_on: Mask | N
         floats = _with_gaps(expression, replace(sample, integers=float), learn_on)
     try:
         values = _with_gaps(expression, sample, learn_on)
-    except ValueError:  # such as a negative power
+    except (TypeError, ValueError):  # such as a negative power
         if floats is None:
             raise
         return floats
@@ -198,12 +205,12 @@ def _without_overflow(expression: Expression, sample: Sample, learn_on: Mask | N
     with quietly():  # Python's own integers are slow, but exact
         exact = _with_gaps(expression, replace(sample, integers=object), learn_on)
     if exact is None:
-        is_safe = floats is not None and not floats.is_categorical and largest <= _EXACT_FLOATS
+        is_safe = floats is not None and not floats.is_categorical and largest <= EXACT_FLOATS
         return floats if floats and is_safe else values
     # Objects change the meaning of some operations too, so they need a second witness.
     if floats is not None:
         return floats if _agree(exact, floats) else values
-    is_huge = not exact.is_categorical and (np.abs(exact.rows) > _EXACT_FLOATS).any()
+    is_huge = not exact.is_categorical and (np.abs(exact.rows) > EXACT_FLOATS).any()
     return exact if is_huge else values
 
 
@@ -240,4 +247,29 @@ def relearns(expression: Expression, sample: Sample, values: Values) -> bool:
         with quietly():
             part = _without_overflow(expression, sample.narrowed(expression.variables, rows), None)
             found = found or bool(values.at(rows).differs(part).any())
+    return found
+
+
+def reads_other_rows(expression: Expression, sample: Sample, values: Values) -> bool:
+    """Whether a row's value changes with the other rows, or with their order.
+
+    Half the rows show a lag or a rank. A row alone shows a code, a count or a cap.
+    """
+    n, found = len(sample), bool(values.trace and values.trace.summarises)
+    order = np.random.default_rng(0).permutation(n)
+    present = np.flatnonzero(~values.missing)
+    probes = [order[: (n + 1) // 2], order[-1:]]
+    if len(present):
+        rows = np.asarray(values.rows)[present]
+        ranks = pd.factorize(rows.ravel())[0] if values.is_categorical else rows.sum(axis=1)
+        probes += [present[[ranks.argmax()]], present[[ranks.argmin()]]]
+    for at in probes:
+        with quietly():
+            part, whole = (
+                evaluate("", expression, sample.narrowed(expression.variables, at)),
+                values.at(at),
+            )
+            found = found or bool(
+                (part.missing != whole.missing).any() or whole.differs(part).any()
+            )
     return found

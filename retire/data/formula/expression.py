@@ -24,7 +24,17 @@ Adopter = Callable[[Any, str | None, str | None], str | None]
 
 _LOOKUP_METHODS = ("map", "replace", "isin", "cut", "digitize", "searchsorted", "interp")
 _LOOKUP_KEYWORDS = ("levels", "knots", "bins", "labels", "contrast", "contrasts", "categories")
-_FROM_R = {"factor": "C", "as.factor": "C", "ns": "cr", "ifelse": "np.where"}
+_FROM_R = {
+    "factor": "C",
+    "as.factor": "C",
+    "ns": "cr(x, df=4, constraints='center')",
+    "ifelse": "np.where",
+    "poly": "bs(x, df=3, degree=3), which spans the same curves as poly(x, 3)",
+    "cut": "pd.cut",
+    "pmin": "np.minimum",
+    "pmax": "np.maximum",
+    "relevel": "C(x, Treatment('reference'))",
+}
 
 
 PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
@@ -201,7 +211,7 @@ class _Resolver(ast.NodeTransformer):
         if not is_called:
             hint = checks.suggestion(name, self._columns)
             return ValueError(f"The formula uses {name!r}, which is not a column.{hint}")
-        ours = f"np.{name}" if hasattr(self._builtins["np"], name) else _FROM_R.get(name)
+        ours = _FROM_R.get(name) or (f"np.{name}" if hasattr(self._builtins["np"], name) else None)
         hint = f" Did you mean {ours}?" if ours else " Import or define it first."
         return ValueError(f"The term {self._term!r} calls {name!r}, which is not defined.{hint}")
 

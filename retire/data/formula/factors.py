@@ -10,10 +10,11 @@ import pandas as pd
 from retire import checks
 from retire._typing import Indices, Mask
 from retire.data.formula.engines import Engine
-from retire.data.formula.evaluation import Values, evaluate, values_of
+from retire.data.formula.evaluation import Values, evaluate, reads_other_rows, values_of
 from retire.data.formula.expression import Expression
 from retire.data.formula.variables import Sample, missing_rows
 from retire.data.frames import numeric_array
+from retire.data.labels import factorized
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ def evaluate_all(factors: Sequence[Factor], sample: Sample, engine: Engine) -> l
                 f"{factor.subject} holds dates or durations. Convert it to a number, write "
                 f"C({factor.name}) for a dummy per value, or leave it out."
             )
-        return values_of(column, sample.frame.index, engine)
+        is_integer = sample.variables[factor.variables[0]].kind == "integer"
+        return values_of(column, sample.frame.index, engine, infer=is_integer)
 
     return list(map(values, factors))
 
@@ -69,7 +71,7 @@ def evaluate_all(factors: Sequence[Factor], sample: Sample, engine: Engine) -> l
 def _distinct(values: Values) -> tuple[Indices, list[Any]]:
     """Codes, -1 where missing, and the labels. Their type is the engine's, which names them."""
     rows = values.rows[:, 0] if values.rows.ndim > 1 else values.rows
-    codes, labels = pd.factorize(rows)
+    codes, labels = factorized("a term", rows)
     return np.where(values.missing, -1, codes), list(labels)
 
 
@@ -107,6 +109,23 @@ def level_codes(factor: Factor, values: Values, checked: Mask, index: pd.Index) 
             f"not seen. Its levels are {checks.listing(factor.levels)}."
         )
     return positions.clip(-1)
+
+
+def check_rowwise(factors: Sequence[Factor], found: Sequence[Values], sample: Sample) -> None:
+    for factor, values in zip(factors, found, strict=True):
+        if (
+            not factor.is_column
+            and factor.expression
+            and reads_other_rows(factor.expression, sample, values)
+        ):
+            raise not_by_partition(factor.name, "a row's value depends on other rows")
+
+
+def not_by_partition(term: str, reason: str) -> ValueError:
+    return ValueError(
+        f"The term {term!r} cannot be evaluated partition by partition, because {reason}. "
+        "Compute it as a column of the Dask frame."
+    )
 
 
 def fingerprint(factor: Factor, sample: Sample) -> int:

@@ -149,6 +149,8 @@ class Inputs:
         index = self._frame.index
         is_labelled = isinstance(value, pd.Series | pd.DataFrame)
         if is_labelled and len(value) != self._rows.n_given and value.index.is_unique:
+            if value.ndim == 1 and value.dtype.kind in "iu":  # or gaps would make floats of them
+                value = value.convert_dtypes()
             return value.reindex(index)  # as pandas' arithmetic would
         aligned = self._rows.align(value, f"The variable {name!r}")
         if aligned.ndim == 1:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from retire import limits
+from retire import checks, limits
 from retire._typing import Mask
 from retire.data.formula.engines import ENGINES, call_stateful, is_stateful
 from retire.data.formula.expression import Expression, call_key, function_name
@@ -193,6 +193,7 @@ class Trace:
                 present &= ~missing_rows(arg)
         if step.name == "bs" and has_rows[:1] == [True]:
             present &= self._within_knots(f"{step.key} range", np.ravel(args[0]), is_new)
+            self._check_range(state, kwargs, np.ravel(args[0]), present)
         if present.all():
             return call_stateful(function, state, *args, **kwargs)
         self.learnt_around_gaps |= is_new
@@ -213,6 +214,19 @@ class Trace:
             return np.ones(len(x), dtype=bool)
         least, low, high, most = self.states[key]["bounds"]
         return ~(((least <= x) & (x < low)) | ((high < x) & (x <= most)))
+
+    def _check_range(self, state: dict[str, Any], options: Any, x: Any, present: Mask) -> None:
+        knots = state.get("_all_knots", state.get("knots"))
+        if knots is None or options.get("extrapolation", "raise") != "raise":
+            return
+        low, high = np.min(knots), np.max(knots)
+        if (beyond := present & ((x < low) | (x > high))).any():
+            raise ValueError(
+                f"bs() is defined from {low:.6g} to {high:.6g} alone, but is given "
+                f"{x[beyond][0]:.6g} in {checks.rows(self._index[beyond])}. Fit with a wider "
+                "lower_bound= and upper_bound=, or use cr(x, df=4, constraints='center'), which "
+                "goes on in a straight line"
+            )
 
     def _spread(self, rows: Any, values: Any) -> Any:
         full = np.full((len(self._index), *np.shape(values)[1:]), np.nan)

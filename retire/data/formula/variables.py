@@ -9,7 +9,15 @@ import pandas as pd
 
 from retire import checks
 from retire._typing import Indices, Mask
-from retire.data.frames import numeric_array, numeric_column, plain_column
+from retire.data.frames import (
+    EXACT_FLOATS,
+    as_objects,
+    holds_long_integers,
+    numeric_array,
+    numeric_column,
+    plain_column,
+    text_as_booleans,
+)
 from retire.data.rows import take
 
 NUMBERS = ("integer", "float")
@@ -39,12 +47,14 @@ class Variable:
         if values.dtype.kind in "mM":
             return cls(name, "time", values.dtype)
         present = plain_column(values.dropna().rename(name))
+        if holds_long_integers(present):
+            return cls(name, "integer")
         is_text = pd.api.types.infer_dtype(present) == "string"
         kinds = {"i": "integer", "f": "float", "b": "bool"}
         return cls(name, kinds.get(present.dtype.kind, "text" if is_text else "other"))
 
     def read(self, values: Any, source: str) -> Any:
-        """The values in that type. With gaps, integers are floats and booleans are objects."""
+        """The values in that type. With gaps, booleans are objects and short integers floats."""
         what = f"Column {self.name!r} of {source}"
         if self.kind in ("matrix", "frame") or (self.kind == "other" and values.ndim > 1):
             return values if self.kind == "frame" else numeric_array(values, self.name)
@@ -55,15 +65,20 @@ class Variable:
         if self.kind == "category":
             return self._categories(values, what)
         if isinstance(values.dtype, pd.CategoricalDtype):
-            values = values.astype(object)
+            values = pd.Series(as_objects(values), values.index, object, values.name)
         if self.kind == "time":
             return self._times(values, what)
-        values = plain_column(values)
+        plain = plain_column(text_as_booleans(values) if self.kind == "bool" else values)
         if self.kind in (*NUMBERS, "bool"):
-            return self._numbers(values, what)
-        if self.kind == "text" and values.dtype != object:
-            return values.astype(object).map(str, na_action="ignore").astype(object)
-        return values
+            return (
+                plain
+                if self.kind == "integer" and holds_long_integers(plain)
+                else self._numbers(plain, what)
+            )
+        if self.kind == "text" and (plain.dtype != object or holds_long_integers(plain)):
+            text = [value if pd.isna(value) else str(value) for value in as_objects(values)]
+            return pd.Series(text, values.index, object, values.name).mask(values.isna())
+        return plain
 
     def _categories(self, values: pd.Series, what: str) -> pd.Series:
         known = self.dtype.categories
@@ -103,13 +118,18 @@ class Variable:
                 raise ValueError(f"{what} must be True or False, as it was in the fitted data.")
             result = np.where(missing, np.nan, (floats == 1).astype(object))
             result = result if missing.any() else floats == 1
-        elif self.kind == "integer" and ((floats == np.rint(floats)) & (abs(floats) < 2**53)).all():
+        elif (
+            self.kind == "integer"
+            and ((floats == np.rint(floats)) & (abs(floats) < EXACT_FLOATS)).all()
+        ):
             result = floats.astype(np.int64)
         return pd.Series(result, values.index, result.dtype, self.name)
 
 
 def _holds_integers(values: Any) -> bool:
-    return isinstance(values, pd.Series) and values.dtype.kind == "i"
+    return holds_long_integers(values) or (
+        isinstance(values, pd.Series) and values.dtype.kind == "i"
+    )
 
 
 def missing_rows(values: Any) -> Mask:
@@ -145,7 +165,7 @@ class Sample:
 
     def largest_integer(self, names: Sequence[str]) -> float:
         columns = [self[name] for name in names if _holds_integers(self[name])]
-        return max((np.abs(np.asarray(c, float)).max(initial=0) for c in columns), default=0)
+        return max((np.nanmax(np.abs(np.asarray(c, float)), initial=0) for c in columns), default=0)
 
     def complete(self, names: Sequence[str]) -> Mask:
         complete = np.ones(len(self), dtype=bool)

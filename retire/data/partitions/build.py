@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from retire._typing import Floats
-from retire.data import arrays
+from retire.data import arrays, precision
 from retire.data.dataset import Dataset
 from retire.data.encoding import ArrayEncoder, Encoder
 from retire.data.formula import build
 from retire.data.formula.encoder import FormulaEncoder
 from retire.data.formula.engines import active_engine
-from retire.data.formula.factors import Factor
+from retire.data.formula.factors import Factor, not_by_partition
 from retire.data.formula.inputs import Inputs
 from retire.data.formula.matrix import Block, CodedTerm
 from retire.data.frames import check_unique, numeric_array, to_frame
 from retire.data.partitions import terms, transforms
-from retire.data.partitions.graph import Partitions, dask_module
-from retire.data.partitions.rows import PartitionedRows, Recipe, column, per_row
+from retire.data.partitions.graph import Partitions, dask_module, is_dask
+from retire.data.partitions.rows import POSITIONS, PartitionedRows, Recipe, column, per_row
 from retire.data.rows import Rows
 from retire.design.matrices import is_sparse
 from retire.design.partitioned.survey import Survey
@@ -46,12 +46,17 @@ class _ArrayReader:
                 "Sparse blocks are not available with Dask data. Make exog's blocks dense."
             )
         start = 0 if np.isnan(self.starts[number]) else int(self.starts[number])
-        index = getattr(exog, "index", pd.RangeIndex(start, start + len(exog)))
+        index = getattr(exog, "index", pd.RangeIndex(start, start + len(exog), name=POSITIONS))
         response = numeric_array(per_row(endog, index, "endog"), "endog").reshape(len(index))
         return response, numeric_array(exog, "exog"), index
 
 
 def from_arrays(endog: Any, exog: Any, weights: Any, missing: str) -> Dataset:
+    if not is_dask(exog) and (hasattr(endog, "divisions") or not isinstance(exog, np.ndarray)):
+        raise TypeError(
+            "endog is Dask data, but exog is in memory. Pass endog.compute(), or take both from "
+            "one Dask frame."
+        )
     if hasattr(exog, "divisions"):
         exog = exog.to_frame(exog.name or "x1") if exog.ndim == 1 else exog
         check_unique(exog.columns, "exog")
@@ -82,6 +87,12 @@ def from_arrays(endog: Any, exog: Any, weights: Any, missing: str) -> Dataset:
     data, n_dropped = _surveyed(empty, exog, partitions, recipe, missing)
     if not named:
         names = arrays.default_names(len(names), data.constant)
+    assert data.source is not None
+    dtypes = exog.dtypes if named else [exog.dtype]
+    data = replace(
+        data,
+        precision=precision.or_none(precision.of_values(data.source.survey.sample[:, :-1], dtypes)),
+    )
     return replace(data, names=names, encoder=ArrayEncoder(names, named), n_dropped=n_dropped)
 
 
@@ -97,13 +108,13 @@ def from_formula(
     parsed = build.parse(formula, inputs, engine, [weights] if isinstance(weights, str) else [])
     for call in (term.call for term in parsed.right):
         if call and call.kind.needs_rows:
-            raise terms.refusal(call.name, "it learns from all the rows")
+            raise not_by_partition(call.name, "it learns from all the rows")
     used = sorted({j for term in (*parsed.left, *parsed.right) for j in term.atoms})
     factors = [inputs.factor(parsed.atoms[j]) for j in used]
     needed = {name for factor in factors for name in factor.variables}
     for factor in factors:
         if not set(factor.variables) <= set(frame.columns):
-            raise terms.refusal(factor.name, "it reads a variable from outside the frame")
+            raise not_by_partition(factor.name, "it reads a variable from outside the frame")
 
     read = [name for name in data.columns if str(name) in needed]
     partitions = Partitions.of(data if len(read) == len(data.columns) else data[read])

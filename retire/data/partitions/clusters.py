@@ -2,13 +2,17 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from retire import checks
 from retire._typing import Floats
+from retire.data.frames import EXACT_FLOATS, parses
+from retire.data.labels import doubt_about, factorized, plain_label
 from retire.data.partitions.graph import Partitions, add_tree, fresh_name, fused, run
 from retire.design.sums import total
 
@@ -16,19 +20,26 @@ _PARTITIONS_PER_BUCKET, _MOST_BUCKETS = 2, 256
 
 
 def _plain(labels: pd.Series) -> pd.Series:
-    """In a type that depends on its values alone, since partitions' types can differ."""
-    codes, levels = pd.factorize(labels)
+    """In a type that depends on its values alone, since partitions' types can differ.
+
+    Long integers are decimals, which pandas never merges into another partition's floats.
+    """
+    codes, levels = factorized("groups", labels)
     distinct = pd.Series(np.asarray(levels))
     if distinct.dtype == object:
         distinct = distinct.infer_objects()
+    if distinct.dtype.kind in "iu" and distinct.astype(float).abs().max() >= EXACT_FLOATS:
+        distinct = pd.Series([Decimal(label) for label in distinct.tolist()])
     return distinct.iloc[codes].reset_index(drop=True)
 
 
 def _hashes(labels: pd.Index) -> Any:
-    is_number = labels.dtype.kind in "iufb"
-    return pd.util.hash_array(
-        labels.to_numpy(float) + 0.0 if is_number else labels.to_numpy(str).astype(object)
-    )
+    """Near twins share one, and so meet."""
+    if labels.dtype.kind in "iufb":
+        return pd.util.hash_array(labels.to_numpy(float) + 0.0)
+    plain = np.array([plain_label(label) for label in labels], dtype=object)
+    numbers = np.array([float(text) if parses(text) else np.nan for text in plain]) + 0.0
+    return np.where(np.isnan(numbers), pd.util.hash_array(plain), pd.util.hash_array(numbers))
 
 
 def _sums(rows: pd.DataFrame) -> pd.DataFrame:
@@ -56,7 +67,15 @@ def _merge(*parts: tuple[pd.DataFrame, ...] | None) -> tuple[pd.DataFrame, ...] 
 
 
 def _products(ways: tuple[pd.DataFrame, ...] | None) -> Any:
-    return ways and tuple((sums.to_numpy().T @ sums.to_numpy(), len(sums)) for sums in ways)
+    """Each way's products and count, and any doubts about its labels."""
+    return ways and tuple(
+        (
+            sums.to_numpy().T @ sums.to_numpy(),
+            len(sums),
+            [doubt_about(sums.index)] * (sums.index.nlevels == 1),
+        )
+        for sums in ways
+    )
 
 
 def products(
@@ -73,7 +92,9 @@ def products(
         graph.update(pieces)
         buckets.append(fresh_name("products"))
         graph[buckets[-1]] = (_products, add_tree(graph, list(pieces), _merge))
-    found = list(run(graph, add_tree(graph, buckets, total), leaves))
-    if min(n_clusters for _, n_clusters in found) < 2:
+    found = run(graph, add_tree(graph, buckets, total), leaves, partitions.client)
+    if min(n_clusters for _, n_clusters, _ in found) < 2:
         raise ValueError("groups has a single cluster, but at least two are needed.")
-    return found
+    for doubt in list(filter(None, (each for _, _, doubts in found for each in doubts)))[:1]:
+        checks.warn(f"groups {doubt}")
+    return [(sums, n_clusters) for sums, n_clusters, _ in found]

@@ -2,6 +2,7 @@
 
 import asyncio
 import pickle
+import sys
 import uuid
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
@@ -92,6 +93,16 @@ class Partitions:
     def __len__(self) -> int:
         return len(self._tasks[1])
 
+    def delayed(self) -> list[tuple[Any, ...]]:
+        return list(zip(*map(_delayed, self.collections), strict=True))
+
+    @cached_property
+    def client(self) -> Any:
+        """The cluster that holds persisted data, which need not be the default one."""
+        distributed = sys.modules.get("distributed")
+        futures = distributed.futures_of(list(self.collections)) if distributed else []
+        return futures[0].client if futures else None
+
     @cached_property
     def _tasks(self) -> tuple[Graph, list[Hashable]]:
         """A graph, and the key in it of each partition's tuple of pieces."""
@@ -127,7 +138,7 @@ class Partitions:
     ) -> Any:
         graph, leaves = fused(*self.mapped(leaf, numbers))
         watched = leaves if len(leaves) <= _FEW else _add_level(graph, leaves, merge)
-        return run(graph, add_tree(graph, watched, merge), watched)
+        return run(graph, add_tree(graph, watched, merge), watched, self.client)
 
 
 def fused(graph: Graph, leaves: list[Hashable]) -> tuple[Graph, list[Hashable]]:
@@ -150,14 +161,14 @@ def add_tree(graph: Graph, keys: list[Hashable], merge: Callable[..., Any]) -> H
     return keys[0]
 
 
-def run(graph: Graph, root: Hashable, watched: Sequence[Hashable]) -> Any:
+def run(graph: Graph, root: Hashable, watched: Sequence[Hashable], client: Any) -> Any:
     """The root's value. Progress counts `watched` tasks, and an interruption cancels the rest."""
     name = fresh_name("done")
     ticks: Graph = {(name, k): (_nothing, key) for k, key in enumerate(watched)}
     wanted = [root, *ticks]
     graph = dask_module("optimization").cull({**graph, **ticks}, wanted)[0]
     get = dask_module("base").get_scheduler() or dask_module("threaded").get
-    client = getattr(get, "__self__", None)
+    client = client or getattr(get, "__self__", None)
     with progress(len(ticks), "Pass") as report:
         if not hasattr(client, "cancel"):
             done: list[Hashable] = []
@@ -185,7 +196,7 @@ def _awaited(answer: Any, ticks: list[Any], report: Callable[[int], object]) -> 
     waiting = ticks
     while not answer.done():
         with suppress(asyncio.TimeoutError):
-            dask_module("distributed").wait(answer, timeout=_REFRESH)
+            answer.exception(timeout=_REFRESH)  # which waits on its own client, default or not
         done = {tick for tick in waiting if tick.done()}
         for tick in done:
             tick.release()  # or losing its worker would repeat the work behind it

@@ -20,6 +20,7 @@ from retire.design.partitioned.survey import Survey
 # From a partition's number and pieces to its response, design and index, NaN where missing.
 Reader = Callable[..., tuple[Floats, Floats, pd.Index]]
 _CHECKSUM_TOL = 1e-10
+POSITIONS = "\ue000positions"  # names the index of rows that have no labels of their own
 
 
 @dataclass(frozen=True)
@@ -62,15 +63,26 @@ class Piece:
         return RowBlock(self.number, endog, exog, weights)
 
 
-def per_row(values: Any, index: pd.Index, name: str) -> Any:
-    """Check that a piece of another collection has this partition's rows."""
-    is_labelled = hasattr(values, "index") and not isinstance(index, pd.RangeIndex)
-    if len(values) != len(index) or (is_labelled and not values.index.equals(index)):
-        raise ValueError(
-            f"A partition of {name} does not have the rows of the data's. Partition them alike, or "
-            "take both from one Dask frame."
-        )
-    return values
+def per_row(values: Any, index: pd.Index, name: str, needed: Mask | None = None) -> Any:
+    """A piece of another collection, in the order of this partition's rows.
+
+    It may lack rows that are not `needed`, as a fit's residuals lack those that it dropped.
+    """
+    is_labelled = hasattr(values, "iloc") and index.name != POSITIONS
+    if len(values) == len(index) and (not is_labelled or values.index.equals(index)):
+        return values
+    if is_labelled and index.is_unique and values.index.is_unique:
+        found = values.index.get_indexer(index) >= 0
+        if found.sum() == len(values) and (found if needed is None else found | ~needed).all():
+            return (
+                values.convert_dtypes()
+                if values.ndim == 1 and values.dtype.kind in "iu"
+                else values
+            ).reindex(index)
+    raise ValueError(
+        f"A partition of {name} does not have the rows of the data's. Partition them alike, or "
+        "take both from one Dask frame."
+    )
 
 
 @dataclass(frozen=True)
@@ -91,7 +103,8 @@ class Recipe:
         endog, exog, index = self.reader(number, *pieces[: self.n_pieces])
         rest, weights = pieces[self.n_pieces :], np.ones(len(endog))
         if self.is_weighted:
-            weights = numeric_array(per_row(rest[0], index, "weights"), "weights").ravel()
+            needed = Piece(number, endog, exog, weights, index).complete
+            weights = numeric_array(per_row(rest[0], index, "weights", needed), "weights").ravel()
         piece = Piece(number, endog, exog, weights, index)
         if self.checksums is not None:
             checksum, rounding = piece.checksum
@@ -117,7 +130,9 @@ def _with_labels(
     recipe: Recipe, job: Callable[[RowBlock], Floats], number: int, *pieces: Any
 ) -> tuple[Floats, list[pd.Series]]:
     piece, rest = recipe(number, *pieces)
-    labels = [pd.Series(per_row(each, piece.index, "groups"))[piece.in_use] for each in rest]
+    labels = [
+        pd.Series(per_row(each, piece.index, "groups", piece.in_use))[piece.in_use] for each in rest
+    ]
     gaps = np.logical_or.reduce([each.isna().to_numpy() for each in labels])
     if gaps.any():
         where = checks.rows(piece.index[piece.in_use][gaps])
@@ -189,11 +204,19 @@ class PartitionedRows:
     def lazy(self, function: Callable[[Piece], Floats], width: int | None, columns: Any) -> Any:
         """A Dask collection of the function's values in the model's rows: `width` each, or one."""
         like = empty_like(self.whole, width, columns)
-        leaf = partial(_on_piece, self.recipe, partial(_values, function, like))
-        graph, keys = self.partitions.mapped(leaf)
-        pieces = [dask_module("delayed").Delayed(key, graph) for key in keys]
+        job, collections = partial(_values, function, like), self.partitions.collections
+        if like is not None and all(hasattr(each, "divisions") for each in collections):
+            # As an expression of the user's frame, which Dask then knows to have the same rows.
+            each = partial(_on_piece, replace(self.recipe, checksums=None), job, 0)
+            return dask_module("dataframe").map_partitions(
+                each, *collections, meta=like, enforce_metadata=False
+            )
+        leaf = dask_module("delayed").delayed(partial(_on_piece, self.recipe, job), pure=False)
+        pieces = [leaf(k, *own) for k, own in enumerate(self.partitions.delayed())]
         if like is not None:
-            return dask_module("dataframe").from_delayed(pieces, like, verify_meta=False)
+            return dask_module("dataframe").from_delayed(
+                pieces, like, self.whole.divisions, verify_meta=False
+            )
         array, shape = dask_module("array"), () if width is None else (width,)
         sized = zip(pieces, self.n_kept, strict=True)
         return array.concatenate([array.from_delayed(p, (n, *shape), float) for p, n in sized])

@@ -11,23 +11,16 @@ from pandas.api.types import union_categoricals
 from retire import limits
 from retire._typing import Floats, Indices, Mask
 from retire.data.formula.engines import ENGINES
-from retire.data.formula.evaluation import Values, evaluate, quietly
-from retire.data.formula.factors import Factor, check_finite, evaluate_all
+from retire.data.formula.evaluation import Values
+from retire.data.formula.factors import Factor, check_finite, check_rowwise, evaluate_all
 from retire.data.formula.inputs import Inputs
 from retire.data.formula.variables import Sample
-from retire.data.frames import numeric_array, to_frame
+from retire.data.frames import as_objects, numeric_array, text_as_booleans, to_frame
 from retire.data.partitions.rows import per_row
 from retire.data.rows import Rows
 
 WEIGHTS = "\ue000weights"  # a name that no column has
 _ORDINARY_ROWS, _ROWS_PER_LEVEL = 50, 3  # so many that no level passes for an identifier's
-
-
-def refusal(term: str, reason: str) -> ValueError:
-    return ValueError(
-        f"The term {term!r} cannot be evaluated partition by partition, because {reason}. "
-        "Compute it as a column of the Dask frame."
-    )
 
 
 @dataclass(frozen=True)
@@ -43,29 +36,16 @@ class Evaluated:
         cls, factors: Sequence[Factor], engine: str, frame: pd.DataFrame, weights: Any = None
     ) -> "Evaluated":
         frame = to_frame(frame, "data")[0]
-        if weights is not None:
-            own = numeric_array(per_row(weights, frame.index, "weights"), "weights")
-            frame = frame.assign(**{WEIGHTS: own})
         inputs = Inputs(Rows(len(frame), frame.index, frame), {}, {}, ENGINES[engine])
         sample = inputs.sample(factors)
         found = evaluate_all(factors, sample, ENGINES[engine])
+        if weights is not None:
+            needed = ~np.logical_or.reduce([values.missing for values in found])
+            own = numeric_array(per_row(weights, frame.index, "weights", needed), "weights")
+            frame = frame.assign(**{WEIGHTS: own})
         shares = frame[WEIGHTS].to_numpy() if WEIGHTS in frame else np.ones(len(frame))
         gaps = [np.isnan(shares), *(values.missing for values in found)]
         return cls(frame, sample, found, ~np.logical_or.reduce(gaps), shares)
-
-    def check_separable(self, factors: Sequence[Factor]) -> None:
-        """Refuse a term whose value in a row changes with the other rows, or with their order."""
-        rows = np.random.default_rng(0).permutation(len(self.frame))[: (len(self.frame) + 1) // 2]
-        for factor, values in zip(factors, self.found, strict=True):
-            if factor.is_column or factor.expression is None:
-                continue
-            differs = bool(values.trace and values.trace.summarises)
-            with quietly():
-                narrowed = self.sample.narrowed(factor.variables, rows)
-                part, whole = evaluate(factor.name, factor.expression, narrowed), values.at(rows)
-                differs |= bool((part.missing != whole.missing).any() or whole.differs(part).any())
-            if differs:
-                raise refusal(factor.name, "a row's value depends on other rows")
 
     def witnesses(self, factors: Sequence[Factor]) -> pd.DataFrame:
         """Rows that show every level, fitted or not, and every factor's gaps."""
@@ -98,8 +78,25 @@ def witness(
     evaluated = Evaluated.of(factors, engine, *pieces)
     for factor, values in zip(factors, evaluated.found, strict=True):
         check_finite(factor, values, evaluated.complete, evaluated.sample)
-    evaluated.check_separable(factors)
+    check_rowwise(factors, evaluated.found, evaluated.sample)
     return evaluated.witnesses(factors), int((~evaluated.complete).sum())
+
+
+def _alike(frames: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Columns whose type differs become objects, or pandas would make floats of them."""
+    mixed = [
+        name
+        for name, dtype in frames[0].dtypes.items()
+        if not isinstance(dtype, pd.CategoricalDtype)
+        and any(each[name].dtype != dtype for each in frames)
+    ]
+    frames = [each.copy() for each in frames]
+    for name in mixed:
+        is_boolean = any(each[name].dtype.kind == "b" for each in frames)
+        for each in frames:
+            column = text_as_booleans(each[name]) if is_boolean else each[name]
+            each[name] = pd.Series(as_objects(column), each.index, object)
+    return frames
 
 
 def merged(factors: Sequence[Factor], engine: str, *parts: Any) -> tuple[pd.DataFrame, int] | None:
@@ -107,10 +104,10 @@ def merged(factors: Sequence[Factor], engine: str, *parts: Any) -> tuple[pd.Data
     if not present:
         return None
     frames, counts = zip(*present, strict=True)
-    frame = pd.concat(frames)
+    frame = pd.concat(_alike(frames))
     for name, dtype in frames[0].dtypes.items():
         if isinstance(dtype, pd.CategoricalDtype) and frame[name].dtype != dtype:
             frame[name] = union_categoricals([each[name] for each in frames])  # as Dask would
     evaluated = Evaluated.of(factors, engine, frame)
-    evaluated.check_separable(factors)
+    check_rowwise(factors, evaluated.found, evaluated.sample)
     return evaluated.witnesses(factors), sum(counts)

@@ -16,9 +16,9 @@ from retire._typing import Floats
 from retire.data.formula.engines import Engine, Patsy, call_stateful, is_stateful
 from retire.data.formula.evaluation import evaluate
 from retire.data.formula.expression import Expression, call_key, function_name
-from retire.data.formula.factors import Factor
+from retire.data.formula.factors import Factor, not_by_partition
 from retire.data.partitions.graph import Partitions
-from retire.data.partitions.terms import Evaluated, refusal
+from retire.data.partitions.terms import Evaluated
 from retire.design.partitioned.sketch import Sketch, exact_quantiles
 
 _SPLINE = ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound")
@@ -84,12 +84,12 @@ class _Stripper(ast.NodeTransformer):
             return node
         is_ours = name in _KNOWN and self._names[name] is self._engine.builtins().get(name)
         if not (is_ours and node.args) or len(self.calls) > before:
-            raise refusal(self._factor.name, f"{name}() must see all the rows at once")
+            raise not_by_partition(self._factor.name, f"{name}() must see all the rows at once")
         try:
             arguments = tuple(map(self._constant, node.args[1:]))
             keywords = {str(each.arg): self._constant(each.value) for each in node.keywords}
         except NameError:
-            raise refusal(
+            raise not_by_partition(
                 self._factor.name, f"{name}() has options that depend on the rows"
             ) from None
         data = replace(self._expression, source=ast.unparse(node.args[0]))
@@ -110,7 +110,7 @@ class _Stripper(ast.NodeTransformer):
             reason = "does not centre"
         else:
             return
-        raise refusal(self._factor.name, f"{call.name}() {reason}")
+        raise not_by_partition(self._factor.name, f"{call.name}() {reason}")
 
 
 def _data(
@@ -121,7 +121,9 @@ def _data(
     for call in calls:
         values = evaluate(stripped[call.owner].name, call.data, evaluated.sample)
         if values.numbers().shape[1] != 1:
-            raise refusal(stripped[call.owner].name, f"{call.name}() is given several columns")
+            raise not_by_partition(
+                stripped[call.owner].name, f"{call.name}() is given several columns"
+            )
         x = values.numbers()[:, 0]
         found.append((x[~values.missing], x[~values.missing & evaluated.complete]))
     return found

@@ -21,7 +21,7 @@ from retire.design.basis import MAX_GROUPS, CollinearColumns
 from retire.design.dense import DenseRows, LocalDesign
 from retire.design.interface import Basis, Movable, Need
 from retire.design.problem import Problem, row_blocks
-from retire.design.rank import dependencies
+from retire.design.rank import dependencies, noise_of
 from retire.design.roots import inverse_root, triangle_of
 
 # How closely the effects are swept out of a unit column. Any remainder serves the solver.
@@ -54,12 +54,16 @@ def _sweep(problem: Problem, most_groups: int | None) -> _Swept:
         return _Swept(columns, effects, np.empty((0, 0)), [])
     effects += [system.sweep_out(column, _ROUGH) for column in columns.array[:p]]
     gram = weighted_gram(columns.array[:p].T, shares)
-    if inverse_root(gram, _MAX_INFLATION) is not None:
+    root = inverse_root(gram, _MAX_INFLATION)
+    if (
+        root is not None
+        and (noise_of(columns, np.arange(p), problem.precision) @ np.abs(root)).max() < 1
+    ):
         return _Swept(columns, effects, linalg.cholesky(gram), [])
     for accuracy in _CLOSE, _EXACT, _EXACT:  # each sweep mends the rounding of the last
         effects += [system.sweep_out(column, accuracy) for column in columns.array[:p]]
     triangle = triangle_of(columns.array.T, shares)
-    found = islice(dependencies(triangle, columns, p, p + 1), most_groups)
+    found = islice(dependencies(triangle, columns, p, p + 1, problem.precision), most_groups)
     return _Swept(columns, effects, triangle[:p, :p], [[j for j in g if j < p] for g in found])
 
 

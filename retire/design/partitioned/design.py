@@ -104,7 +104,10 @@ class PartitionedDesign(BasisDesign):
     def redundant_columns(problem: Problem) -> list[int]:
         assert isinstance(problem, PartitionedProblem)
         described, root = problem.survey.standardized(problem.constant)
-        return sorted(g[-1] for g in dependencies(root, described, problem.constant, problem.n))
+        return sorted(
+            g[-1]
+            for g in dependencies(root, described, problem.constant, problem.n, problem.precision)
+        )
 
     def __init__(self, problem: Problem) -> None:
         assert isinstance(problem, PartitionedProblem)

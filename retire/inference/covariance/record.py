@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import stats
@@ -38,7 +39,7 @@ class Covariance:
     n_units: int = 0
     widened_terms: tuple[int, ...] = ()
 
-    @property
+    @cached_property
     def matrix(self) -> Floats:
         product = self.transform @ self.inner @ self.transform.T
         return (product + product.T) / 2

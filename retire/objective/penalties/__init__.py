@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import get_args
 
 import numpy as np
@@ -45,6 +46,6 @@ class Penalty:
     def n_steps(self) -> int:
         return self.irw_steps if len(self.knots) > 1 else 1
 
-    @property
+    @cached_property
     def knots(self) -> Floats:
         return np.array(SHAPES[self.name].knots(self.concavity or 0.0), dtype=float)
