@@ -15,8 +15,20 @@ import numpy as np
 
 def suggestion(word: object, known: Iterable[object]) -> str:
     """Return " Did you mean 'x'?" for a near miss, else nothing."""
-    close = difflib.get_close_matches(str(word), [str(name) for name in known], n=1)
+    names = [str(name) for name in known]
+    alike = [name for name in names if name.strip().casefold() == str(word).casefold()]
+    close = alike or difflib.get_close_matches(str(word), names, n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def column_hint(word: object, columns: Iterable[object]) -> str:
+    """What to say after "is not a column"."""
+    names = [str(name) for name in columns]
+    for name in names:
+        for separator in (";", "\t", "|", ","):
+            if str(word) in name.split(separator) and separator in name:
+                return f" It is part of the name {name!r}: read the file with sep={separator!r}."
+    return suggestion(word, names) or f" The columns are {listing(names)}: check the file's header."
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

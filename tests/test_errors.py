@@ -166,3 +166,18 @@ def test_thousands_of_pairs_are_tested_like_a_few(options):
         pairs.result_frame.iloc[-5:, :6].astype(float),
         fit.t_test(pairs.contrasts[-5:]).summary_frame(),
     )
+
+
+@pytest.mark.parametrize(
+    ("header", "hint"),
+    [
+        ("Y,X", "Did you mean '[XY]'"),
+        ("y;x", "sep=';'"),
+        ("Annual report", "columns are 'Annual report'"),
+    ],
+)
+def test_a_misread_header_is_named(header, hint):
+    with pytest.raises(ValueError, match=hint):
+        smf.retire(
+            "y ~ x", pd.DataFrame([[1.0] * (1 + header.count(","))], columns=header.split(","))
+        )

@@ -208,7 +208,8 @@ def parses(value: Any) -> bool:
 
 def offender(values: Any) -> Any:
     """The value that best shows why a column is not numeric."""
-    return next((value for value in values if not parses(value)), values[0])
+    odd = next((value for value in values if not str(value).isascii()), values[0])
+    return next((value for value in values if not parses(value)), odd)
 
 
 def numeric_column(column: pd.Series, what: str, hint: str = "") -> Floats:

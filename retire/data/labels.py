@@ -1,5 +1,6 @@
 """The one reader of labels: for categorical terms, absorbed effects, clusters, folds and time."""
 
+import re
 import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,9 @@ from retire import checks, limits
 from retire._typing import Codes
 from retire.data.frames import exact_series, from_polars
 from retire.data.rows import Rows
+
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|\*\*|`")  # terminal colours, HTML and Markdown
+_UNSEEN = ("Cc", "Cf", "Zs", "Zl", "Zp")  # controls and spaces
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +72,10 @@ def factorized(name: Hashable, values: Any) -> tuple[Any, Any]:
 def plain_label(label: Any) -> str:
     """What near twins have in common."""
     text = str(label)
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text)
-        text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf")
-    text = " ".join(text.casefold().split())
+    if not (text.isascii() and text.isalnum()):
+        text = unicodedata.normalize("NFKC", _MARKUP.sub("", text) or text)
+        text = "".join(letter for letter in text if unicodedata.category(letter) not in _UNSEEN)
+    text = text.casefold()
     return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
 
 

@@ -90,7 +90,7 @@ class Rows:
                 "still has its data. Pass the values instead."
             )
         if column not in self.frame.columns:
-            hint = checks.suggestion(column, self.frame.columns)
+            hint = checks.column_hint(column, self.frame.columns)
             raise ValueError(f"{name}={column!r} is not a column of the data.{hint}")
         return self.frame[column]
 

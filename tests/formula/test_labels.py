@@ -111,7 +111,9 @@ def test_long_integers_are_still_numbers(engine, dtype):
     assert_allclose(found, expected)
 
 
-@pytest.mark.parametrize("twin", ["firm\xa03", "Firm 3", "firm 3 ", "\u200bfirm 3", 3, " "])
+@pytest.mark.parametrize(
+    "twin", ["firm\xa03", "Firm 3", "firm 3 ", "fi\trm 3", "<b>firm 3</b>", "\u200bfirm 3", 3, " "]
+)
 @pytest.mark.parametrize("role", ["absorbed", "absorb", "groups", "time", "cv", "dask"])
 def test_near_twins_warn_in_every_role(twin, role):
     data = _panel()

@@ -283,7 +283,7 @@ def _check_removals(parsed: syntax.Parsed, inputs: Inputs) -> None:
     used = {atom for term in (*parsed.left, *parsed.right) for atom in term.atoms}
     for position, atom in enumerate(parsed.atoms if parsed.dotted else ()):
         if position not in used and atom.column is None and atom.is_name:
-            hint = checks.suggestion(atom.name, inputs.columns)
+            hint = checks.column_hint(atom.name, inputs.columns)
             raise ValueError(f"The formula removes {atom.name!r}, which is not a column.{hint}")
 
 

@@ -209,7 +209,7 @@ class _Resolver(ast.NodeTransformer):
 
     def _unknown(self, name: str, is_called: bool = False) -> ValueError:
         if not is_called:
-            hint = checks.suggestion(name, self._columns)
+            hint = checks.column_hint(name, self._columns)
             return ValueError(f"The formula uses {name!r}, which is not a column.{hint}")
         ours = _FROM_R.get(name) or (f"np.{name}" if hasattr(self._builtins["np"], name) else None)
         hint = f" Did you mean {ours}?" if ours else " Import or define it first."

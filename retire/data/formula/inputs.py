@@ -66,7 +66,7 @@ class Inputs:
         if atom.identity not in self._factors:
             expression = resolve(atom, self.columns, self._scope, self._engine, self._adopt)
             if atom.code.isidentifier() and not expression.variables:
-                hint = checks.suggestion(atom.code, self.columns)
+                hint = checks.column_hint(atom.code, self.columns)
                 raise ValueError(
                     f"The formula uses {atom.code!r}, which is not a column, nor a variable with a "
                     f"value for each of the {self._rows.n_given} rows.{hint}"
