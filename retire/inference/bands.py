@@ -1,4 +1,4 @@
-"""Sup-t bands: intervals at several taus of tau that all cover at once."""
+"""Sup-t bands: intervals at several taus or periods that all cover at once."""
 
 import numpy as np
 from scipy import optimize, special
