@@ -1,5 +1,6 @@
 """The one reader of labels: for categorical terms, absorbed effects, clusters, folds and time."""
 
+import html
 import re
 import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
@@ -73,7 +74,7 @@ def plain_label(label: Any) -> str:
     """What near twins have in common."""
     text = str(label)
     if not (text.isascii() and text.isalnum()):
-        text = unicodedata.normalize("NFKC", _MARKUP.sub("", text) or text)
+        text = unicodedata.normalize("NFKC", _MARKUP.sub("", html.unescape(text)) or text)
         text = "".join(letter for letter in text if unicodedata.category(letter) not in _UNSEEN)
     text = text.casefold()
     return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text

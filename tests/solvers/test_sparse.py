@@ -117,8 +117,7 @@ def test_bootstrap_bfgs_summary_and_saving():
     loaded = pickle.loads(pickle.dumps(ours))
     assert loaded.summary().as_text() == ours.summary().as_text()
     assert_array_equal(loaded.model.exog.toarray(), exog)
-    with pytest.raises(ValueError, match="'sncd' does not take a sparse design"):
-        ours.model.fit(method="sncd")
+    assert_allclose(ours.model.fit("sncd").params, ours.model.fit().params, atol=1e-6)
     with pytest.raises(ValueError, match="sparse design cannot be combined with absorbed effects"):
         RetireModel(endog, sparse.csr_array(exog[:, 1:]), absorb=np.arange(200) % 9)
 
