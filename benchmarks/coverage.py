@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from benchmarks import alarms, panels, risk, sizes, skewed, study
+from benchmarks import alarms, panels, risk, sizes, skewed, study, treated
 from benchmarks.harness import print_table
 from benchmarks.populations import expectile
 from retire import RetireModel
@@ -19,6 +19,7 @@ REPORTS = {
     "sizes": sizes.report,
     "alarms": alarms.report,
     "panels": panels.report,
+    "treated": treated.report,
     "risk": risk.report,
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import hardware, in_new_process, peak_gib, print_table
+from benchmarks.harness import Contender, hardware, in_new_process, peak_gib, print_table, race
 from retire import RetireModel
 from retire.datasets import make_sparse_regression
 
@@ -81,6 +81,67 @@ def panels():
     print_table(header, [in_new_process(absorbed, n) for n in (10**5, 10**6, 10**7)])
 
 
+def _workers(n, layout):
+    """Five rows per worker and ten workers per firm. One worker in five moves once: to the next
+    firm along a chain, to one nearby on a grid, or to any."""
+    generator, worker = np.random.default_rng(0), np.arange(n) // 5
+    count, side = n // 50, int((n // 50) ** 0.5)
+    jumps = {
+        "chain": np.ones(n // 5, int),
+        "grid": generator.choice([1, side], n // 5),
+        "random": generator.integers(count, size=n // 5),
+    }[layout]
+    moved = (worker % 5 == 0) & (np.arange(n) % 5 > 2)
+    firm = (worker // 10 + moved * jumps[worker]) % count
+    effect = generator.standard_normal(n // 5)[worker] + generator.standard_normal(count)[firm]
+    x = generator.standard_normal(n) + effect / 2
+    endog = effect + x + generator.lognormal(size=n)
+    return lambda: RetireModel(endog, x, 0.9, absorb=[worker, firm]).fit(bias_correction=False)
+
+
+def _medians(works):
+    found = race([Contender(str(k), work, lambda _: 0) for k, work in enumerate(works)], 5)
+    return [seconds for seconds, _ in found.values()]
+
+
+def workers():
+    rows = []
+    with threadpool_limits(1):
+        for layout in "chain", "grid", "random":
+            small, large = _medians([_workers(n, layout) for n in (50_000, 500_000)])
+            rows.append([layout, f"{small:.3g}", f"{large:.3g}", f"{large / small:.1f}"])
+    print_table(["firms", "50,000 rows: seconds", "500,000 rows", "ratio"], rows)
+
+
+def effects():
+    """An l1 path and the cluster jackknife, on 200,000 x 50 with 20,000 levels."""
+    exog, endog, _ = make_sparse_regression(200_000, 50, noise="t", random_state=0)
+    generator, slopes = np.random.default_rng(0), np.ascontiguousarray(exog[:, 1:])
+    unit = generator.permutation(200_000) // 10
+    shifted = endog + generator.standard_normal(20_000)[unit]
+    plain, absorbed = RetireModel(endog, exog, 0.8), RetireModel(shifted, slopes, 0.8, absorb=unit)
+    works = {
+        "l1 path without effects": lambda: plain.fit_path(penalty="l1"),
+        "l1 path": lambda: absorbed.fit_path(penalty="l1"),
+        "fit, clustered": lambda: absorbed.fit(bias_correction=False),
+        "fit, jackknife": lambda: absorbed.fit(cov_type="jackknife", bias_correction=False),
+    }
+    with threadpool_limits(1):
+        rows = []
+        for (name, work), seconds in zip(works.items(), _medians(works.values()), strict=True):
+            tracemalloc.start()
+            work()
+            rows.append(
+                [
+                    name,
+                    f"{seconds:.3g}",
+                    f"{tracemalloc.get_traced_memory()[1] / slopes.nbytes:.2f}",
+                ]
+            )
+            tracemalloc.stop()
+    print_table(["work", "seconds", "copies of X"], rows)
+
+
 def sizes():
     with threadpool_limits(1):
         rows = [row for n in (10**5, 10**6, 10**7) for row in measure(n, 19, TALL)]
@@ -99,7 +160,7 @@ def sizes():
         )
 
 
-PARTS = {"sizes": sizes, "panels": panels}
+PARTS = {"sizes": sizes, "panels": panels, "workers": workers, "effects": effects}
 
 
 def main():

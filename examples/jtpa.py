@@ -31,9 +31,7 @@ def main(folder):
     print("Is the effect of training the same at all levels?")
     print(process.test_equal_slopes("enrolled"), "\n")
 
-    by_site = model.fit_expectiles(
-        LEVELS, cov_type="cluster", cov_kwds={"groups": "site"}, use_t=True
-    )
+    by_site = model.fit_expectiles(LEVELS, cov_type="jackknife", cov_kwds={"groups": "site"})
     print("Errors clustered by site", by_site.table("se", labels=LABELS), sep="\n")
     print(by_site.test_equal_slopes("enrolled"), "\n")
 

@@ -15,7 +15,9 @@ except ImportError as error:
 
 from retire import datasets
 from retire._version import __version__
+from retire.estimation.diagnostics import FewClustersWarning
 from retire.model import RetireModel
+from retire.report.coefficients import coefplot
 from retire.report.markup import Raw
 from retire.report.table import RegressionTable, table
 from retire.results.bootstrap import BootstrapResults
@@ -33,6 +35,7 @@ __all__ = [
     "ClippingWarning",
     "CrossValidation",
     "ExpectileProcess",
+    "FewClustersWarning",
     "IncidentalBiasWarning",
     "PredictionResults",
     "Raw",
@@ -43,6 +46,7 @@ __all__ = [
     "RetireModel",
     "RetireResults",
     "__version__",
+    "coefplot",
     "datasets",
     "load",
     "table",

@@ -91,8 +91,13 @@ cdef class Reweighter:
         self.l1, self.sizes = np.empty((2, self.p))
 
     @property
+    def last(self):
+        """The solver of the last fit's last step."""
+        return self.solvers[self.warm_steps - 1]
+
+    @property
     def doubtful(self):
-        return self.solvers[self.warm_steps - 1] if self.in_doubt else None
+        return self.last if self.in_doubt else None
 
     def fit(self, const double[::1] alphas, double capacity, double tol):
         """Return a dict per alpha, up to the first fit that the caller must attend to.

@@ -27,7 +27,8 @@ cdef class Solver:
     cdef RegionSums whole
     cdef GammaRule rule
     cdef GammaPolicy policy
-    cdef double tol, last_target, worst, last_start, drift, pivot
+    cdef double tol, last_target, worst, last_start, drift, pivot, unsettled
+    cdef readonly object effects
     cdef bint target_is_current, has_solved, is_conjugate, has_peeked, has_all_pulls
     cdef Py_ssize_t sweeps_per_newton, maxiter, polishes
     cdef readonly Py_ssize_t n_iter
@@ -38,6 +39,7 @@ cdef class Solver:
     cdef void take_over(self, Solver other) noexcept nogil
     cdef int minimize(self, double tol, double gamma_tol, Py_ssize_t maxiter) except -1 nogil
     cdef bint run(self) except -1 nogil
+    cdef int settle_effects(self) except -1 nogil
     cdef void measure(self) noexcept nogil
     cdef double rounding(self) noexcept nogil
     cdef double threshold(self) noexcept nogil

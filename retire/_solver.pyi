@@ -10,6 +10,7 @@ class Solver:
     collapsed: bool
     exact: bool
     kkt_residual: float
+    effects: Any
     def __init__(
         self,
         columns: Columns,
@@ -23,6 +24,7 @@ class Solver:
         sweeps_per_newton: int = 0,
         groups: Indices | None = None,
         donor: dict[str, Any] | None = None,
+        effects: Any = None,
     ) -> None: ...
     @property
     def gamma(self) -> float: ...

@@ -60,16 +60,19 @@ cdef class Solver:
         Each column's group, from 0. Its l1 weights must be all zero or all positive, and finite.
     donor : dict or None
         Shared by the solvers of one path. It lets a tall problem keep its whole Hessian.
+    effects : FreeEffects or None
+        Absorbed effects, which it moves between steps. `response` must then be its own.
     """
 
     def __init__(
         self, Columns columns, response, weights, int kind, double tau, double gamma,
         GammaRule rule, double resolution, Py_ssize_t sweeps_per_newton=0, groups=None,
-        donor=None,
+        donor=None, effects=None,
     ):
         if not len(response) == len(weights) == columns.n:
             raise ValueError("response and weights need one value per row")
         self.point = Iterate(columns, response, weights, kind, tau, gamma, groups)
+        self.effects = effects
         self.screen = Screen(self.point)
         max_factored = min(columns.p, max(int(1.25 * columns.entries), ALWAYS_FACTORED))
         is_tall = columns.n >= TALL * columns.p and columns.entries * columns.p >= LARGE
@@ -158,6 +161,9 @@ cdef class Solver:
 
     cdef void take_over(self, Solver other) noexcept nogil:
         """Start the next problem at another solver's solution."""
+        if self.effects is not None:
+            with gil:
+                self.effects.start_from(other.effects)
         self.move_to(&other.point.coef[0], other.point.loss.gamma)
         memcpy(&self.point.pull[0], &other.point.pull[0], self.point.p * sizeof(double))
         self.collapsed, self.pivot = other.collapsed, other.pivot
@@ -185,7 +191,10 @@ cdef class Solver:
         cdef double work = 0
         while work < WORK_BETWEEN_SIGNALS:
             work += self.point.columns.entries * self.point.n_working + self.point.n * ROW_PASSES
+            if self.effects is not None:
+                self.settle_effects()
             self.measure()
+            self.worst = max(self.worst, self.unsettled)
             if self.worst > self.threshold() or self.needs_polish() or self.awaits_gamma():
                 if self.n_iter >= self.maxiter:
                     self.finish(max(self.worst, self.screen.scan(self.has_all_pulls)), False)
@@ -194,6 +203,16 @@ cdef class Solver:
             elif not self.refine_gamma() and self.confirm():
                 return True
         return False
+
+    cdef int settle_effects(self) except -1 nogil:
+        """Solve for them at these coefficients, so that each pull is that of the profiled loss."""
+        with gil:
+            self.unsettled = self.effects.settle(
+                np.asarray(self.point.resid[:self.point.n]), self.point.loss.gamma,
+                self.policy.fit_tol(), self.rounding(),
+            )
+        self.target_is_current = False
+        return 0
 
     cdef void measure(self) noexcept nogil:
         cdef Py_ssize_t a

@@ -17,7 +17,18 @@ LossName = Literal["huber", "pseudo_huber", "log_cosh", "smooth_huber3", "smooth
 GammaRuleName = Literal["auto", "resistant", "mad"]
 PenaltyName = Literal["scad", "l1", "mcp", "capped_l1"]
 Method = Literal["newton", "bfgs", "sncd"]
-CovType = Literal["bahadur", "HC0", "HC1", "HC2", "HC3", "jackknife", "cluster", "HAC"]
+CovType = Literal[
+    "bahadur",
+    "HC0",
+    "HC1",
+    "HC2",
+    "HC3",
+    "jackknife",
+    "cluster",
+    "HAC",
+    "hac-panel",
+    "hac-groupsum",
+]
 BiasCorrection = Literal["jackknife", False]
 Missing = Literal["none", "drop", "raise"]
 Collinear = Literal["raise", "drop"]

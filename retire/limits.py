@@ -12,6 +12,8 @@ MAX_LAGS = 100_000
 MAX_DRAWS = 1_000_000
 MAX_DIGITS = 20
 MAX_ABSORBED = 30
+MAX_JOINT_LEVELS = 5_000  # that some errors need in one dense matrix
+MAX_EFFECT_PRODUCTS = 2_000_000_000  # rows times predictions, whose errors include the effects'
 MAX_PAIRWISE_LEVELS = 500
 # So many are allowed whatever the rows. Beyond that, their product with the rows is limited.
 _FEW_TAUS, _MAX_TAU_ROWS = 100, 200_000_000
@@ -27,6 +29,18 @@ def check_absorbed(count: int) -> None:
         raise ValueError(
             f"The model absorbs {count:,} factors, and the limit is {MAX_ABSORBED}. Write factors "
             "with few levels as regressors."
+        )
+
+
+class TooManyLevels(ValueError):
+    pass
+
+
+def check_joint_levels(count: int, subject: str) -> None:
+    if count > MAX_JOINT_LEVELS:
+        raise TooManyLevels(
+            f"{subject} must treat {count:,} absorbed levels jointly, and the limit is "
+            f"{MAX_JOINT_LEVELS:,}. Use cov_type='cluster' or 'HC1'."
         )
 
 

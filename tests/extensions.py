@@ -16,7 +16,7 @@ class Ridge(Expansion):
     needs_rows = False
 
     @classmethod
-    def learn(cls, arguments, degree=1, strength=0.1):
+    def learn(cls, arguments, has_constant, degree=1, strength=0.1):
         return cls(degree, strength)
 
     def names(self, term):

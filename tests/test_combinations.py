@@ -75,6 +75,7 @@ def _run(data, names):
 
 
 @pytest.mark.parametrize(("first", "second"), PAIRS)
+@pytest.mark.filterwarnings("ignore:cov_type=.HAC. takes all rows")
 def test_a_pair_runs_or_is_refused(data, first, second, monkeypatch):
     monkeypatch.setitem(TERMS, "ridge", Ridge)
     names, message = [first, second], combinations.refusal(first, second)

@@ -42,6 +42,7 @@ def _sized(n=3000, seed=0):
     return data.assign(g=generator.integers(6, size=n))
 
 
+@pytest.mark.filterwarnings("ignore::retire.FewClustersWarning")
 def test_a_biased_slope_raises_gamma_in_every_kind_of_design():
     data = _sized()
     with pytest.warns(ClippingWarning, match="standard errors from the expectile"):

@@ -75,7 +75,7 @@ class Absorbed:
             levels=[factor.levels[own] for own, factor in zip(used, factors, strict=True)],
             unfitted=[factor.levels[~own] for own, factor in zip(used, factors, strict=True)],
             codes=levels.codes,
-            links=in_use.links(),
+            links=in_use.links,
             n_singletons=n_singletons,
             reader=reader,
         )
@@ -86,7 +86,7 @@ class Absorbed:
         return tuple(map(len, self.levels))
 
     def of_rows(self, rows: Indices | None = None) -> Levels:
-        return Levels(take(self.codes, rows), self.sizes)
+        return Levels(take(self.codes, rows), self.sizes, self.links)
 
     def frame(self, index: pd.Index | None) -> pd.DataFrame:
         """The rows' labels."""
@@ -108,12 +108,11 @@ class Absorbed:
         reader = self.reader and self.reader.without_data()
         return replace(self, codes=self.codes[:0].copy(), reader=reader)
 
-    def effects_in(
-        self, effects: Floats, data: Any, labels: Any, rows: Rows, wanted: Mask
-    ) -> Floats:
-        """The total effect in each row of new data, whose labels may be given apart from it.
+    def codes_in(self, data: Any, labels: Any, rows: Rows, wanted: Mask) -> tuple[Codes, Mask]:
+        """The levels in each row of new data, whose labels may be given apart from it.
 
-        It is NaN where a label is missing or unfitted. Only `wanted` rows are checked.
+        Also return the rows whose total effect is known: not where a label is missing or unfitted.
+        Only `wanted` rows are checked.
         """
         factors = self._read(data, labels, rows)
         own = [self._codes(k, factor, rows, wanted) for k, factor in enumerate(factors)]
@@ -129,9 +128,7 @@ class Absorbed:
                     "their effects is unknown. The prediction there is NaN."
                 )
             known &= ~apart
-        total = effects[Levels.of([codes.clip(0) for codes in own], self.sizes).codes].sum(axis=1)
-        total[~known] = np.nan
-        return total
+        return Levels.of([codes.clip(0) for codes in own], self.sizes).codes, known
 
     def _read(self, data: Any, labels: Any, rows: Rows) -> list[Labels]:
         if self.reader is not None and labels is None and data is not None:

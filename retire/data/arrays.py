@@ -108,9 +108,9 @@ def default_names(p: int, constant: int) -> list[Hashable]:
     return names
 
 
-def finalize(data: Dataset, missing: str) -> Dataset:
+def finalize(data: Dataset, missing: str, has_effects: bool = False) -> Dataset:
     """Drop or refuse rows with missing values, and refuse what no fit can use."""
-    if data.exog.shape[1] == 0:
+    if data.exog.shape[1] == 0 and not has_effects:
         raise ValueError("The model has no columns. Add a regressor or a constant.")
     if not (is_sparse(data.exog) or (data.exog.flags.forc and data.exog.flags.aligned)):
         data = replace(data, exog=np.array(data.exog, order="C"))

@@ -1,6 +1,7 @@
 """The data that a model holds, and all that results need of it."""
 
 import hashlib
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -10,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from retire import checks
-from retire._typing import Floats, Indices, Mask
+from retire._typing import Codes, Floats, Indices, Mask
 from retire.data.absorbed import Absorbed
 from retire.data.encoding import ArrayEncoder, Encoder, SubsetEncoder
 from retire.data.partitions.graph import is_dask
 from retire.data.partitions.rows import PartitionedRows, lazy_predictions
 from retire.data.rows import Rows, take
-from retire.design.absorbed.levels import counted_levels, rank
+from retire.design.absorbed.levels import rank
 from retire.design.choice import redundant_columns
 from retire.design.matrices import DesignMatrix, find, is_sparse, stored, with_columns
 from retire.design.partitioned.problem import PartitionedProblem
@@ -115,7 +116,9 @@ class Dataset:
     @property
     def n_coefficients(self) -> int:
         """The columns, and the absorbed levels as they count against the degrees of freedom."""
-        return len(self.names) + (counted_levels(self.absorbed.sizes) if self.absorbed else 0)
+        return len(self.names) + (
+            rank(self.absorbed.sizes, self.absorbed.links) if self.absorbed else 0
+        )
 
     def problem(self, loss: Loss, gamma: float | str) -> Problem:
         objective = Objective(loss, gamma, quadratic=self.encoder.quadratic_penalty())
@@ -222,14 +225,24 @@ class Dataset:
             values, complete = matrix @ params, ~find(matrix, np.isnan)[0]
             values[~complete] = np.nan  # even where its coefficient is zero
             if self.absorbed and effects is not None:
-                raw = exog if transform or not self.absorbed.reader else None
-                rows = Rows(len(values), index)
-                values += self.absorbed.effects_in(effects, raw, absorb, rows, complete)
+                codes, known = self.level_codes(exog, transform, absorb, index, complete)
+                values += effects[codes].sum(axis=1)
+                values[~known] = np.nan
         if index is None:
             return values
         return (
             pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
         )
+
+    def level_codes(
+        self, exog: Any, transform: bool, absorb: Any, index: pd.Index | None, wanted: Mask
+    ) -> tuple[Codes, Mask]:
+        """The absorbed levels of new rows or for None this data's own, and where they are known."""
+        assert self.absorbed is not None
+        if exog is None:
+            return self.absorbed.codes, wanted
+        raw = exog if transform or not self.absorbed.reader else None
+        return self.absorbed.codes_in(raw, absorb, Rows(len(wanted), index), wanted)
 
     def predict_part(
         self, params: Floats, effects: Floats | None, transform: bool, part: Any
@@ -304,13 +317,30 @@ class Dataset:
             source=self.source and self.source.with_columns(columns),
         )
 
+    def moved_reference(self, redundant: Sequence[int]) -> str:
+        """Advice, if leaving out these columns would change a reference that a term names."""
+        for term, columns in self.encoder.term_columns().items():
+            named = re.search(
+                r"C\(([^,()]+), *(?:contr\.t|T)reatment\((?:\w+ *= *)?([^()]+)\)\)", str(term)
+            )
+            lost = [self.names[j] for j in columns if j in redundant]
+            if named and lost and len(lost) < len(columns) and named[0] != term:
+                other = str(term).replace(named[0], "").strip(":")
+                return (
+                    f"In {term!r}, leaving out {checks.listing(lost)} makes that the reference, "
+                    f"and not {named[2]}. Write i({named[1]}, {other}, ref={named[2]}) instead."
+                )
+        return ""
+
     def without_collinear(self, loss: Loss) -> "Dataset":
         redundant = redundant_columns(self.problem(loss, np.inf))
-        if len(redundant) == len(self.names):
+        if redundant and len(redundant) == len(self.names):
             cause = "absorbed by the effects" if self.absorbed else "all zeros"
             raise ValueError(f"The model has no columns: {checks.listing(self.names)} is {cause}.")
         if not redundant:
             return self
+        if advice := self.moved_reference(redundant):
+            checks.warn(advice)
         narrow = self.with_columns(np.delete(np.arange(len(self.names)), redundant).tolist())
         return replace(narrow, collinear=tuple(self.names[j] for j in redundant))
 

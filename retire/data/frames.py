@@ -1,7 +1,7 @@
 """Users' frames and arrays, in any dtype, as plain pandas and NumPy."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -104,6 +104,16 @@ def to_frame(data: Any, name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     if data.columns.inferred_type != "string":
         data = data.set_axis([str(column) for column in data.columns], axis=1)
     return data, matrices
+
+
+def with_index_levels(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    """With a column for each of these that only the index has."""
+    wanted = [name for name in frame.index.names if name in names and name not in frame.columns]
+    return (
+        frame.assign(**{name: frame.index.get_level_values(name).array for name in wanted})
+        if wanted
+        else frame
+    )
 
 
 def _exact(values: Any) -> Any:

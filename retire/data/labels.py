@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from retire import checks, limits
-from retire._typing import Codes
-from retire.data.frames import exact_series, from_polars
+from retire._typing import Codes, Indices
+from retire.data.frames import exact_series, from_polars, parses
 from retire.data.rows import Rows
 
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|\*\*|`")  # terminal colours, HTML and Markdown
@@ -121,6 +121,38 @@ def _spelt_out(twins: list[Any]) -> str:
 def check_levels(subject: str, levels: Any) -> None:
     if doubt := doubt_about(levels):
         checks.warn(f"{subject} {doubt}")
+
+
+def time_keys(levels: Any) -> list[Any] | None:
+    """What sorts these labels in time, or None for text whose order cannot be told.
+
+    Text must have one number, as in "t12", or start with a year, as in "2020-03" or "2020Q1".
+    """
+    if not any(isinstance(level, str) for level in levels):
+        return list(levels)
+    texts = [str(level).strip() for level in levels]
+    if all(map(parses, texts)):
+        return list(map(float, texts))
+    numbers = [re.findall(r"\d+", text) for text in texts]
+    is_one_form = len({re.sub(r"\d+", "0", text) for text in texts}) == 1
+    if is_one_form and all(len(each) == 1 or len(each[0]) == 4 for each in numbers if each):
+        return [tuple(map(int, each)) for each in numbers]
+    return None
+
+
+def in_time_order(argument: str, levels: pd.Index) -> Indices:
+    """Each level's rank."""
+    keys = (
+        list(range(len(levels)))
+        if len(levels) <= 2 or levels.dtype.kind not in "OU"
+        else time_keys(levels)
+    )
+    if keys is None:
+        raise ValueError(
+            f"{argument} holds text whose order is unclear, such as {checks.listing(levels, 3)}. "
+            "Convert it with pandas.to_datetime, to numbers, or to an ordered Categorical."
+        )
+    return np.argsort(sorted(range(len(keys)), key=keys.__getitem__)).astype(np.intp)
 
 
 def _sorted_codes(name: Hashable, values: Any) -> tuple[Any, pd.Index]:

@@ -66,6 +66,8 @@ class Rows:
     def align(self, values: Any, name: str) -> Any:
         """One value per row of the model, from a column name, a Series or an array."""
         values = from_polars(values) if self.index is None else _without_polars_index(values)
+        if isinstance(values, pd.MultiIndex):
+            values = values.to_frame(index=False).astype(object).to_numpy()
         if isinstance(values, str):
             values = self._column(values, name)
         if isinstance(values, pd.Series | pd.DataFrame) and self.index is not None:
@@ -83,7 +85,12 @@ class Rows:
         has = "is a single value" if length is None else f"has length {length}"
         raise ValueError(f"{name} {has}, but the data has {self.n_given} rows. Give one per row.")
 
+    def has(self, column: str) -> bool:
+        return self.frame is not None and column in self.frame.columns
+
     def _column(self, column: str, name: str) -> Any:
+        if not self.has(column) and self.index is not None and column in self.index.names:
+            return pd.Series(self.index.get_level_values(column), self.index)
         if self.frame is None:
             raise ValueError(
                 f"{name}={column!r} names a column, which needs a model made from a formula that "

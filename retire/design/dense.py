@@ -13,7 +13,7 @@ from retire._kernel.gamma.rule import GammaRule
 from retire._kernel.gamma.tail import moments
 from retire._kernel.linalg import passes
 from retire._kernel.steps.linesearch import step_length
-from retire._typing import Floats, Indices, Mask
+from retire._typing import Codes, Floats, Indices, Mask
 from retire.design import matrices
 from retire.design.basis import orthonormal_basis, plain_basis, redundant_columns
 from retire.design.coefficients import BasisDesign, Rounding
@@ -27,6 +27,7 @@ T = TypeVar("T")
 
 _LARGE = 500_000  # entries, from which a matrix is read from memory and not from cache
 _MANY_ROWS, _SAMPLED, _SAMPLE_PER_COLUMN = 50_000, 20, 100  # for a start from a sample
+_PRODUCT_ENTRIES, _FEW_COLUMNS = 2_000_000, 2
 _FEW = 1 / 16  # of the rows: up to this, picking them out beats reading them all
 
 
@@ -162,6 +163,23 @@ class LocalDesign(DenseRows, Rounding):
 
     def sandwich_rows(self, curvature: Floats) -> DenseRows:
         return self
+
+    def shared_effects(self, curvature: Floats, clusters: Indices) -> Callable[[Indices], Floats]:
+        return lambda rows: np.empty((len(rows), 0))
+
+    def effect_loads(self, curvature: Floats, codes: Codes) -> Floats:
+        return np.zeros((self.n, len(codes)))
+
+    def cluster_shares(self, loadings: Floats, clusters: Indices) -> Floats:
+        by_cluster = sparse.csc_matrix((self.shares, clusters, np.arange(self.n + 1)))
+        width = max(_PRODUCT_ENTRIES // self.n, _FEW_COLUMNS)
+        found = [
+            ((by_cluster @ (self._matrix @ loadings[:, first : first + width]) ** 2) ** 2).sum(
+                axis=0
+            )
+            for first in range(0, loadings.shape[1], width)
+        ]
+        return np.concatenate(found)
 
     def tally(self, loss: Loss, gamma: float, resid: Floats) -> None:
         return None

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from retire._typing import Floats, Indices
+from retire._typing import Codes, Floats, Indices
 from retire.design.problem import Problem
 from retire.objective.loss import Loss
 
@@ -269,6 +269,9 @@ class Design(RowSums, Protocol):
     def cluster_corrections(self, groups: Sequence[Any], counts: Sequence[int]) -> list[float]:
         """The small-sample factor for each of the `cluster_products`, which have these counts."""
 
+    def cluster_shares(self, loadings: Floats, clusters: Any) -> Floats:
+        """For each column u of Z @ loadings, the sum over clusters of (sum of shares u^2)^2."""
+
     def tally(self, loss: Loss, gamma: float, resid: RowValues) -> Tally | None:
         """What a summary needs of the rows, if a result will not have them at hand."""
 
@@ -281,6 +284,12 @@ class LocalRows(Design, Protocol):
 
     def correlate(self, values: Floats) -> Floats:
         """values @ Z"""
+
+    def shared_effects(self, curvature: Floats, clusters: Indices) -> Callable[[Indices], Floats]:
+        """Gives rows of the absorbed dummies that clusters share, orthonormal at this curvature."""
+
+    def effect_loads(self, curvature: Floats, codes: Codes) -> Floats:
+        """How each row's score moves the sum of the effects of these levels: a column per line."""
 
     def reweighted(self, shares: Floats) -> "LocalRows":
         """The same columns under other weights, which must be of the same order."""

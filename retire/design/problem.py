@@ -13,7 +13,7 @@ from retire._kernel.columns.dense import DenseColumns
 from retire._kernel.columns.sparse import SparseColumns
 from retire._kernel.gamma.rule import GammaRule
 from retire._typing import Floats, Indices
-from retire.design.absorbed.levels import Levels, counted_levels
+from retire.design.absorbed.levels import Levels, rank
 from retire.design.matrices import DesignMatrix, compacted, dense, is_sparse
 from retire.objective import Objective
 from retire.objective.gamma import EPSILON, OutlierRule, ResponseProfile
@@ -72,7 +72,12 @@ class Problem:
 
     @property
     def n_absorbed(self) -> int:
-        return counted_levels(self.levels.sizes) if self.levels else 0
+        return rank(self.levels.sizes, self.levels.links) if self.levels else 0
+
+    @property
+    def has_hidden_constant(self) -> bool:
+        """Whether the columns or the absorbed effects span one, though no column is constant."""
+        return self.span is not None or self.levels is not None
 
     @property
     def df_resid(self) -> int:
@@ -147,6 +152,11 @@ class Problem:
 
     def with_objective(self, **changes: Any) -> "Problem":
         return replace(self, objective=replace(self.objective, **changes))
+
+    def effects_only(self, endog: Floats) -> "Problem":
+        """The same rows with another response, and no regressor beside the absorbed effects."""
+        bare = self.with_objective(penalty=None, quadratic=None)
+        return replace(bare, exog=np.empty((self.n, 0)), rows=None, precision=None, endog=endog)
 
     def subset(self, chosen: Indices) -> "Problem":
         return replace(

@@ -19,7 +19,7 @@ def inverse_root(matrix: Floats, largest: float) -> Floats | None:
     if failed:
         return None
     root = linalg.lapack.dtrtri(factor)[0]
-    return root if np.einsum("ij,ij->i", root, root).max() <= largest else None
+    return root if np.einsum("ij,ij->i", root, root).max(initial=0) <= largest else None
 
 
 def triangle_of(matrix: Floats, shares: Floats) -> Floats:

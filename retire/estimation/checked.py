@@ -37,7 +37,9 @@ def checked_design(problem: Problem, data: Dataset, orthonormal: bool = False) -
 
 def _too_few_rows(problem: Problem, data: Dataset) -> str:
     lost = f"{data.n_dropped} rows were dropped for missing values. " if data.n_dropped else ""
-    term, columns = max(data.encoder.term_columns().items(), key=lambda item: len(item[1]))
+    term, columns = max(
+        data.encoder.term_columns().items(), key=lambda item: len(item[1]), default=(None, [])
+    )
     widest = f"The term {term!r} alone has {len(columns)}. " if columns[1:] else ""
     widest += _text_as_cause(data, range(problem.p))
     if data.absorbed:
@@ -66,6 +68,8 @@ def _text_as_cause(data: Dataset, columns: Iterable[int]) -> str:
 
 def _likely_cause(groups: Sequence[Sequence[int]], data: Dataset) -> str:
     columns = [j for group in groups for j in group]
+    if advice := data.moved_reference([group[-1] for group in groups]):
+        return f"{advice} "
     for name in (str(data.names[group[-1]]) for group in groups):
         if re.match(r"(cr|cc|cs|te)\(", name) and "constraints" not in name:
             return "That spline's columns sum to a constant: pass it constraints='center'. "
@@ -99,12 +103,17 @@ def checked_correction(
     fits: Sequence[SolvedFit],
     time: Indices | None,
     stopping: Stopping,
-    cov_type: str | None,
+    spec: CovarianceSpec | None,
     has_control: bool = True,
 ) -> Corrected:
     try:
-        arguments = fits, time, stopping, cov_type, has_control
+        arguments = fits, time, stopping, spec, has_control
         return Corrected(*half_panel.correct(problem, design, *arguments))
+    except FullLeverage:
+        raise ValueError(
+            "This cov_type is undefined in a half of the panel, where a row has leverage 1. Use "
+            "cov_type='cluster'."
+        ) from None
     except half_panel.TooShort:
         raise ValueError(
             "bias_correction='jackknife' cannot halve this panel: too many of its rows are in "

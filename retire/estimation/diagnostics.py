@@ -12,6 +12,7 @@ from retire._kernel.gamma.tail import FEW_ROWS, HARMLESS_BIAS, MAX_CLIPPED_SHARE
 from retire.data.dataset import Dataset
 from retire.design.problem import Problem
 from retire.estimation.selection import Curve
+from retire.inference import few_clusters
 from retire.objective.gamma import Clipping
 from retire.solvers.solution import Solution
 
@@ -38,6 +39,13 @@ class ClippingWarning(UserWarning):
 
     The message names the terms and rows concerned. Fix the rows that are errors, or pass
     ``gamma=np.inf`` if they are genuine.
+    """
+
+
+class FewClustersWarning(UserWarning):
+    """So few clusters inform a coefficient that its standard error cannot be trusted.
+
+    That happens when only a handful of units are treated, however many there are in all.
     """
 
 
@@ -249,6 +257,25 @@ def check_share(share: float, uneven: tuple[float, float] | None) -> None:
             "off too. Add terms, or fit quantiles with statsmodels' QuantReg.",
             SpecificationWarning,
         )
+
+
+def few_clusters_finding(names: Sequence[Hashable], count: float, needs_rows: bool = False) -> str:
+    least = "as few as " * (len(names) > 1)
+    finding = f"In effect, {least}{count:.1f} clusters inform {checks.listing(names)}"
+    if count < few_clusters.TOO_FEW:
+        return (
+            f"{finding}. With so few, no standard error is reliable, not even the jackknife's. "
+            "Report the estimate alone, or use a permutation test."
+        )
+    where = ", on a pandas frame" * needs_rows
+    return (
+        f"{finding}, so clustered errors are too small. Use cov_type='jackknife' with one set of "
+        f"groups{where}."
+    )
+
+
+def warn_of_few_clusters(names: Sequence[Hashable], count: float, needs_rows: bool) -> None:
+    checks.warn(few_clusters_finding(names, count, needs_rows), FewClustersWarning)
 
 
 def warn_of_lone_terms(terms: Sequence[Hashable], unit: str) -> None:

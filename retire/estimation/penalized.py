@@ -109,13 +109,13 @@ def debiased(
             f"terms includes the constant {data.names[problem.constant]!r}, but only slopes "
             "can be debiased. Leave it out."
         )
-    if fit.exact or np.count_nonzero(fit.params) >= problem.n:
+    if fit.exact or np.count_nonzero(fit.params) >= problem.n - problem.n_absorbed:
         raise ValueError("The fit leaves no residual variation to debias with. Use a larger alpha.")
     coef, error = debias.debias(problem, fit, columns)
     if np.isnan(coef).any():
         lost = checks.listing(name for name, x in zip(names, coef, strict=True) if np.isnan(x))
         raise ValueError(
-            f"{lost} cannot be debiased: it is constant, collinear with the selected terms, or "
-            "varies only in clipped rows. Leave it out of terms."
+            f"{lost} cannot be debiased: it is constant, collinear with the selected terms or the "
+            "effects, or varies only in clipped rows. Leave it out of terms."
         )
     return coef, error

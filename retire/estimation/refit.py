@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from retire import checks, limits
-from retire._typing import Floats
+from retire._typing import Codes, Floats
 from retire.design.choice import design_name
 from retire.design.interface import Design
 from retire.design.problem import Problem
 from retire.estimation import diagnostics, scrutiny
 from retire.estimation.checked import checked_correction, checked_design, checked_estimate
 from retire.estimation.record import Estimate
-from retire.inference import bootstrap, share_below
+from retire.inference import bootstrap, predicted, share_below
 from retire.inference.covariance.joint import is_unchecked, understated_terms
 from retire.objective import Objective
 from retire.options import combinations
@@ -88,6 +88,22 @@ def uneven_share(estimate: Estimate, share: float) -> tuple[float, float] | None
     return share_below.uneven_share(*_resumed(estimate), share, estimate.covariance.spec)
 
 
+@with_own_threads
+def variances_with_effects(estimate: Estimate, exog: Floats, codes: Codes) -> Floats:
+    """Those of predictions for these regressors and absorbed levels."""
+    if (size := len(exog) * estimate.problem.n) > limits.MAX_EFFECT_PRODUCTS:
+        raise ValueError(
+            "With absorbed effects, each prediction's error takes a pass over the rows. Rows "
+            f"times predictions are {size:,}, and the limit is {limits.MAX_EFFECT_PRODUCTS:,}. "
+            "Pass fewer rows as exog."
+        )
+    design, fit = _resumed(estimate)
+    is_plain = estimate.correction is None
+    return predicted.variances(
+        estimate.problem, design, fit, estimate.covariance, is_plain, exog, codes
+    )
+
+
 def _refitted(estimate: Estimate, problem: Problem, setting: str) -> Solution:
     design = checked_design(problem, estimate.data)
     solution = scrutiny.refitted(estimate, problem, design, design.coef(estimate.solution.params))
@@ -111,11 +127,13 @@ def with_covariance(estimate: Estimate, cov_type: Any, cov_kwds: Any) -> Estimat
     design, fit = _resumed(estimate)
     corrected = None
     if correction:
-        plan = correction.time, STRICT, spec.cov_type, correction.has_control
+        plan = correction.time, STRICT, spec, correction.has_control
         corrected = checked_correction(data, problem, design, [fit], *plan)
     (covariance,) = checked_estimate(data, design, [fit], spec, corrected).covariances
     other = replace(estimate, fit=fit, covariance=covariance, findings={})
     other.findings["shifted"] = scrutiny.shifted_terms(other, design)
+    other.findings["few clusters"] = scrutiny.few_cluster_terms(other, design)
+    scrutiny.check_few_clusters(other)
     return detached(other, design)
 
 
@@ -131,7 +149,11 @@ def draws(
     multipliers = covariance_options.multipliers(groups, estimate.covariance.spec, data, problem)
     plan = multipliers, n_boot, checks.generator(random_state), n_jobs
     found = bootstrap.draw(
-        problem, estimate.solution, *plan, estimate.correction, estimate.quantile_level
+        problem,
+        estimate.solution,
+        *plan,
+        estimate.correction,
+        None if estimate.correction else estimate.quantile_level,
     )
     diagnostics.check_draws(len(found), n_boot)
     return found, multipliers

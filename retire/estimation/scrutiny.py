@@ -6,16 +6,21 @@ import numpy as np
 
 from retire import checks
 from retire._typing import Floats
+from retire.data.dataset import Dataset
+from retire.design.choice import design_name
 from retire.design.interface import Design
 from retire.design.problem import Problem
 from retire.estimation import diagnostics
 from retire.estimation.checked import checked_correction
 from retire.estimation.record import Estimate
-from retire.inference import incidental, sandwich, shift
+from retire.inference import few_clusters, incidental, sandwich, shift
+from retire.inference.covariance import TYPES
+from retire.options import combinations
 from retire.solvers.solution import Solution
 from retire.solvers.unpenalized import STRICT, minimize, solve
 
 _MOST_ROWS_NAMED = 10
+_MOST_CHECKED = 200  # coefficients, for their number of clusters
 _HALVES = 4  # a half's shift is this much harder to foresee than the whole fit's
 _NEAR_MEAN = 1.0  # of |2 tau - 1| levels / sqrt(rows): up to this, no panel's bias matters
 
@@ -100,12 +105,55 @@ def check_incidental_bias(estimates: Sequence[Estimate], design: Design) -> None
             remedy = "The half-panel jackknife cannot halve this model: use longer levels"
         else:
             finding = (
-                f"the slope on {name!r} is biased: the half-panel jackknife moves it from "
+                f"the slope on {name!r} is biased: {'a quick form of ' * bias.is_rough}the "
+                "half-panel jackknife moves it from "
                 f"{slope:.4g} to {bias.corrected:.4g}, by "
                 f"{abs(bias.corrected - slope) / errors[bias.term]:.1f} standard errors"
             )
-            remedy = "Pass bias_correction='jackknife'" + " to fit, at this tau" * bool(
-                estimates[0].quantile_level
-            )
+            remedy = "Pass bias_correction='jackknife'"
         diagnostics.warn_of_incidental_bias(data, fit.loss.tau, finding, remedy)
         return
+
+
+def few_cluster_terms(estimate: Estimate, design: Design) -> list[tuple[int, float]]:
+    """Each term that too few clusters inform for its type of errors, and their effective number."""
+    covariance, data = estimate.covariance, estimate.data
+    spec = covariance.spec
+    if not (TYPES[spec.cov_type].cluster_counts_matter(spec) and estimate.solution.has_noise):
+        return []
+    terms = _worth_checking(data, min(spec.n_groups), covariance.lone_terms)
+    if not terms:
+        return []
+    counts = np.min(
+        [few_clusters.effective_counts(design, terms, way) for way in spec.groups], axis=0
+    )
+    least = few_clusters.FEW if covariance.df_by_term is None else few_clusters.TOO_FEW
+    return sorted(
+        ((j, float(c)) for j, c in zip(terms, counts, strict=True) if c < least - 1e-6),
+        key=lambda pair: pair[1],
+    )
+
+
+def _worth_checking(data: Dataset, n_clusters: int, lone: Sequence[int]) -> list[int]:
+    """Narrow terms first. Dummies as fine as the clusters are controls, which nobody reads."""
+    terms, is_saturated = [], False
+    for name, columns in sorted(data.encoder.term_columns().items(), key=lambda item: len(item[1])):
+        if (
+            len(columns) >= max(n_clusters - 1, 2)
+            and ":" not in str(name)
+            and "[" in str(data.names[columns[0]])
+        ):
+            is_saturated = True
+        else:
+            terms += columns
+    skipped = {*lone, data.constant if is_saturated else -1}
+    return [j for j in terms if j not in skipped][:_MOST_CHECKED]
+
+
+def check_few_clusters(estimate: Estimate) -> None:
+    if few := estimate.findings["few clusters"]:
+        way_out = combinations.refusal(
+            combinations.covariance_feature("jackknife", "groups"), design_name(estimate.problem)
+        )
+        names = [estimate.data.names[j] for j, _ in few]
+        diagnostics.warn_of_few_clusters(names, few[0][1], needs_rows=way_out is not None)

@@ -7,19 +7,22 @@ is the gamma of a pilot: the best fit when compared at the path's largest gamma.
 import math
 import statistics
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import get_args
+from dataclasses import dataclass, replace
+from typing import Any, get_args
 
 import numpy as np
 
 from retire._typing import Floats, Indices, InformationCriterion, Split
+from retire.design.choice import design_for
 from retire.design.problem import Problem, row_blocks
 from retire.parallel import Run, run_jobs
+from retire.solvers.effects import FreeEffects
 from retire.solvers.path import PathSolver, PenalizedSolution
 from retire.solvers.solution import Stopping
 
 INFORMATION_CRITERIA = get_args(InformationCriterion)
 _PLATEAU = 1e-13  # of the least loss: rounding
+_HELD_OUT_TOL = 1e-5  # whose square is the error in the loss
 _EXACT = 1e-12  # of the response's spread: residuals below it keep the logarithm finite
 
 
@@ -42,11 +45,17 @@ class Curve:
 
 
 class _Fits:
-    """A path's gammas and coefficients, the latter only on the columns that any fit uses."""
+    """A path's gammas and coefficients, the latter only on the columns that any fit uses.
 
-    def __init__(self, path: Iterable[PenalizedSolution]) -> None:
+    With absorbed effects, `seen` are the positions of the fitted levels among the whole sample's.
+    """
+
+    def __init__(self, path: Iterable[PenalizedSolution], seen: Indices | None = None) -> None:
         columns, values, gammas, converged = [], [], [], []
+        self._effects: list[Any] = []
+        self._seen = seen
         for solution in path:
+            self._effects.append(solution.effects)
             columns.append(solution.params.nonzero()[0])
             values.append(solution.params[columns[-1]])
             gammas.append(solution.gamma)
@@ -59,11 +68,38 @@ class _Fits:
         rows = np.repeat(np.arange(len(gammas)), list(map(len, columns)))
         self.values[rows, np.cumsum(used)[entries] - 1] = np.concatenate(values)
 
+    def held_out_loss(self, problem: Problem, test: Indices, gamma: float) -> Floats:
+        """A level that the fit has not seen, as in a held-out cluster, is fitted to its rows."""
+        sample, levels = problem.subset(test), problem.levels
+        if levels is None or self._seen is None:
+            return self.mean_loss(sample, gamma)
+        exog, codes = sample.exog_rows(slice(None))[:, self.columns], levels.codes[test]
+        is_new = ~np.isin(codes, self._seen)
+        fresh, new = np.flatnonzero(is_new.any(axis=1)), None
+        if len(fresh):
+            rows = sample.subset(fresh)
+            assert rows.levels is not None
+            own = rows.levels.of_factors(np.flatnonzero(is_new.any(axis=0)).tolist())
+            unseen = replace(rows, levels=own).effects_only(np.zeros(len(fresh)))
+            new = FreeEffects(design_for(unseen), problem.loss)
+        effects, losses = np.zeros(levels.total), []
+        for values, fitted in zip(self.values, self._effects, strict=True):
+            effects[self._seen] = fitted
+            resid = sample.endog - exog @ values - effects[codes].sum(axis=1)
+            if new is not None:
+                left = resid[fresh] + new.response
+                new.settle(left, gamma, _HELD_OUT_TOL, 0.0)
+                resid[fresh] = left
+            losses.append(problem.loss.value(resid, gamma) @ sample.shares)
+        return np.array(losses)
+
     def mean_loss(self, problem: Problem, gamma: float, cap: float = math.inf) -> Floats:
-        """Each fit's mean loss on a sample, with residuals cut at `cap`."""
+        """Each fit's mean loss, with residuals cut at `cap`. Any levels must be the fit's own."""
         total = np.zeros(len(self.values))
         for block in row_blocks(problem.n, max(problem.p, len(total))):
             resid = problem.endog[block] - self.values @ problem.exog_rows(block)[:, self.columns].T
+            if problem.levels:
+                resid -= [own[problem.levels.codes[block]].sum(axis=1) for own in self._effects]
             if cap < math.inf:
                 resid = resid.clip(-cap, cap)
             total += problem.loss.value(resid, gamma) @ problem.shares[block]
@@ -83,8 +119,9 @@ def _fit_fold(
     if train is None:
         train = np.delete(np.arange(problem.n), test)
     solver = PathSolver(problem.subset(train), stopping, anchored=False)
-    fits = _Fits(run.while_wanted(solver.walk(alphas, may_stop)))
-    return fits, fits.mean_loss(problem.subset(test), fits.gammas.max())
+    seen = np.unique(problem.levels.codes[train]).astype(np.intp) if problem.levels else None
+    fits = _Fits(run.while_wanted(solver.walk(alphas, may_stop)), seen)
+    return fits, fits.held_out_loss(problem, test, fits.gammas.max())
 
 
 def cross_validate(
@@ -109,7 +146,7 @@ def cross_validate(
         gamma = statistics.median_low(float(path.gammas[pilot]) for path in paths)
     pairs = zip(paths, splits, strict=True)
     losses = np.array(
-        [path.mean_loss(problem.subset(test), gamma)[:length] for path, (_, test) in pairs]
+        [path.held_out_loss(problem, test, gamma)[:length] for path, (_, test) in pairs]
     )
     mean = sizes @ losses
     std_error = np.sqrt(sizes @ (losses - mean) ** 2 / max(len(splits) - 1, 1))

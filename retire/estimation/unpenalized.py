@@ -99,9 +99,7 @@ def _finish(
     spec, time = settings.spec, settings.time
     solutions, corrected = [each.solution for each in fits], None
     if settings.corrects:
-        corrected = checked_correction(
-            data, problem, design, fits, time, settings.stopping, spec.cov_type
-        )
+        corrected = checked_correction(data, problem, design, fits, time, settings.stopping, spec)
         solutions = corrected.solutions
     problems = [problem.at_tau(each.loss.tau) for each in fits]
     for own, solution in zip(problems, solutions, strict=True):
@@ -117,6 +115,10 @@ def _finish(
         estimate.findings["shifted"] = scrutiny.shifted_terms(estimate, design)
         scrutiny.check_clipping(estimate, design, settings.is_default_cov)
         estimates.append(estimate)
+    few = scrutiny.few_cluster_terms(estimates[0], design)  # which do not depend on tau
+    for estimate in estimates:
+        estimate.findings["few clusters"] = few
+    scrutiny.check_few_clusters(estimates[0])
     if settings.corrects is None and data.absorbed:
         scrutiny.check_incidental_bias(estimates, design)
     return [refit.detached(each, design) for each in estimates], joint.matrix

@@ -24,15 +24,19 @@ _TOL = 1e-8  # far below the draws' own spread
 
 @dataclass(frozen=True)
 class Multipliers:
-    """Which rows share a weight: those of a cluster, or blocks of neighbours."""
+    """Which rows share a weight: those of a cluster, or blocks of neighbouring rows or periods."""
 
     groups: tuple[Indices, ...] = ()
     block_length: int = 1
 
     def draw(self, n: int, generator: np.random.Generator) -> Floats:
         if self.groups:  # two ways multiply (Owen and Eckles 2012)
-            ways = [generator.standard_exponential(way.max() + 1)[way] for way in self.groups]
-            return np.prod(ways, axis=0)
+            return np.prod(
+                [self._in_blocks(way.max() + 1, generator)[way] for way in self.groups], axis=0
+            )
+        return self._in_blocks(n, generator)
+
+    def _in_blocks(self, n: int, generator: np.random.Generator) -> Floats:
         if self.block_length == 1:
             return generator.standard_exponential(n)
         # With a random first edge, the weights' autocorrelation is Bartlett's kernel.

@@ -19,6 +19,7 @@ from retire.design.choice import design_for
 from retire.design.interface import Design
 from retire.design.problem import Problem
 from retire.inference.covariance import TYPES
+from retire.inference.covariance.base import CovarianceSpec
 from retire.solvers.solution import Solution, SolvedFit, Stopping
 from retire.solvers.unpenalized import minimize
 
@@ -113,6 +114,13 @@ def _halves(levels: Levels, factor: int, time: Indices | None) -> list[Indices]:
     return [rows for rows in halves if len(rows)]
 
 
+def seems_halvable(problem: Problem) -> bool:
+    """A quick look for the usual obstacle: a column that has one value in a half."""
+    assert problem.levels is not None
+    halves = _halves(problem.levels, int(np.argmax(problem.levels.sizes)), None)
+    return all(np.ptp(problem.exog_rows(rows), axis=0).all() for rows in halves[:2])
+
+
 def _bias_scales(levels: Levels, shares: Floats) -> Floats:
     """For each factor, the mean of 1 / (rows per level), by what each level tells of the slopes."""
     inverse = 1 / levels.sums(np.ones(len(shares)))
@@ -158,12 +166,12 @@ def correct(
     fits: Sequence[SolvedFit],
     time: Indices | None,
     stopping: Stopping,
-    cov_type: str | None,
+    spec: CovarianceSpec | None,
     has_control: bool = True,
 ) -> tuple[list[Solution], list[Floats]]:
-    """The corrected fits, and given a `cov_type` the same combination of the parts' influences."""
+    """The corrected fits, and given a `spec` the same combination of the parts' influences."""
     slopes = np.zeros((len(fits), problem.p))
-    moves = [np.zeros((problem.n, problem.p), order="F") for _ in fits if cov_type]
+    moves = [np.zeros((problem.n, problem.p), order="F") for _ in fits if spec]
     solved: list[list[Solution]] = [[] for _ in fits]
     plan = parts(problem, time, has_control)
     plan = [part for part in plan if any(part.taus(fit.loss.tau) for fit in fits)]
@@ -179,8 +187,8 @@ def correct(
                     fit = minimize(held, own, "newton", stopping, start)
                 slopes[k] += weight * fit.solution.params
                 solved[k].append(replace(fit.solution, effects=None))
-                if cov_type:
-                    own_moves = TYPES[cov_type].influences(own, fit).moves()
+                if spec:
+                    own_moves = TYPES[spec.cov_type].moves(own, fit, spec.of_rows(part.rows))
                     moves[k][rows] += own_moves @ (weight * to_whole)
     each = zip(fits, slopes, solved, strict=True)
     return [_with_slopes(problem, *parts, stopping) for parts in each], moves
@@ -200,8 +208,7 @@ def _with_slopes(
         return plain
     assert plain.effects is not None
     rest = problem.resid(slopes, np.zeros(len(plain.effects)))
-    held = held_at(problem, fit).with_objective(quadratic=None)
-    alone = replace(held, exog=np.empty((problem.n, 0)), rows=None, precision=None, endog=rest)
+    alone = held_at(problem, fit).effects_only(rest)
     design = design_for(alone)
     last = minimize(alone, design, "newton", stopping, design.coef(np.empty(0))).solution
     solved = [*solved, last]

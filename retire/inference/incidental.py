@@ -14,6 +14,9 @@ from retire.solvers.unpenalized import STRICT
 _CLEAR_DIFFERENCE = 2.0  # standard errors between a slope and the mean's
 _HARMFUL = 0.5  # standard errors of bias, at which a 95% interval covers 92%
 _LARGEST_PULL = 10  # the bias is at most that difference times this, over the rows per level
+_MANY_ROWS = 50_000  # beyond which the correction is only estimated: it costs several fits
+_MINOR_FACTOR = 0.1  # of the largest factor's levels, and so of its bias
+_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Bias:
 
     term: int
     corrected: float | None
+    is_rough: bool = False
 
 
 def rows_per_level(problem: Problem) -> float:
@@ -45,9 +49,30 @@ def find_bias(problem: Problem, design: Design, fit: SolvedFit, errors: Floats) 
     if not is_suspect.any():
         return None
     try:
-        corrected = half_panel.correct(problem, design, [fit], None, STRICT, None)[0][0].params
+        if problem.n > _MANY_ROWS:
+            corrected = params - _shift_on_halving(problem, design, fit)
+        else:
+            corrected = half_panel.correct(problem, design, [fit], None, STRICT, None)[0][0].params
     except (half_panel.TooShort, half_panel.Undetermined):
         return Bias(int(np.argmax(np.abs(outward))), None)
     moves = is_suspect * np.sign(outward) * (corrected - params) / errors
     term = int(np.argmax(moves))
-    return Bias(term, float(corrected[term])) if moves[term] > _HARMFUL else None
+    if moves[term] <= _HARMFUL:
+        return None
+    is_known = problem.n <= _MANY_ROWS or half_panel.seems_halvable(problem)
+    return Bias(term, float(corrected[term]) if is_known else None, problem.n > _MANY_ROWS)
+
+
+def _shift_on_halving(problem: Problem, design: Design, fit: SolvedFit) -> Floats:
+    """One Newton step of the slopes, once each random half of a level has its own effect."""
+    assert problem.levels is not None
+    loss, gamma, sizes = fit.loss, fit.solution.gamma, problem.levels.sizes
+    sides, pull = np.random.default_rng(0).integers(2, size=problem.n), np.zeros(problem.p)
+    for factor in np.flatnonzero(np.array(sizes) >= _MINOR_FACTOR * max(sizes)).tolist():
+        halves, resid = 2 * problem.levels.own_codes(factor) + sides, fit.resid
+        for _ in range(_STEPS):
+            sums = np.bincount(halves, design.shares * loss.score(resid, gamma))
+            firmness = np.bincount(halves, design.shares * loss.curvature(resid, np.inf))
+            resid = resid - (sums / np.maximum(firmness, 1e-300))[halves]
+        pull += design.scores(loss, gamma, resid)[0][: problem.p]
+    return design.basis.transform @ pull / problem.mean(loss.curvature(fit.resid, gamma))

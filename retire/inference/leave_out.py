@@ -129,8 +129,12 @@ def by_clusters(design: Design, fit: SolvedFit, codes: Indices) -> tuple[Floats,
     _check_size(int(codes.max()) + 1, len(root))
     influences = np.empty((codes.max() + 1, len(root)))
     undefined = np.zeros(len(root), dtype=bool)
-    for clusters, rows in _by_size(codes, len(root)):
-        whitened = (local(design).rows(rows.ravel()) @ root).reshape(*rows.shape, -1)
+    p, shared = len(root), local(design).shared_effects(parts.curvature, codes)
+    for clusters, rows in _by_size(codes, p + shared(np.arange(1)).shape[1]):
+        at = rows.ravel()
+        whitened = np.hstack([local(parts.rows).rows(at) @ root, shared(at)]).reshape(
+            *rows.shape, -1
+        )
         # In these coordinates the whole sample's Hessian is the identity.
         pull = np.einsum("gi,gij->gj", score[rows], whitened)
         whitened *= np.sqrt(weights[rows])[..., None]
@@ -139,8 +143,8 @@ def by_clusters(design: Design, fit: SolvedFit, codes: Indices) -> tuple[Floats,
         lost = room < SINGULAR
         gain = np.divide(1, room, out=np.zeros_like(room), where=~lost) - 1
         along = gain * np.einsum("gkj,gj->gk", directions, pull)
-        influences[clusters] = (pull + np.einsum("gk,gkj->gj", along, directions)) @ root.T
-        undefined |= ((directions[lost] @ loadings.T) ** 2 > _INVOLVED).any(axis=0)
+        influences[clusters] = (pull + np.einsum("gk,gkj->gj", along, directions))[:, :p] @ root.T
+        undefined |= ((directions[lost][:, :p] @ loadings.T) ** 2 > _INVOLVED).any(axis=0)
     return influences, undefined
 
 

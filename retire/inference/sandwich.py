@@ -131,7 +131,7 @@ def row_meat(rows: RowSums, scores: Sequence[RowValues]) -> Floats:
         grams = rows.grams([scores[a] * scores[b] for a, b in batch])
         for (a, b), gram in zip(batch, grams, strict=True):
             total[a, :, b] = total[b, :, a] = gram
-    return total.reshape(len(scores) * p, -1)
+    return total.reshape(len(scores) * p, len(scores) * p)
 
 
 def stacked(rows: RowSums, scores: Sequence[RowValues], chosen: slice) -> Floats:
@@ -139,11 +139,3 @@ def stacked(rows: RowSums, scores: Sequence[RowValues], chosen: slice) -> Floats
     z = local(rows).rows(chosen)
     each = [z * score[chosen, None] for score in scores]
     return np.hstack(each) if len(each) > 1 else each[0]
-
-
-def without_negative_part(inner: Floats, whitener: Floats) -> Floats:
-    """Zero the negative eigenvalues (Cameron, Gelbach and Miller 2011), in whitened units."""
-    whiten = linalg.block_diag(*[whitener] * (len(inner) // len(whitener)))
-    values, vectors = np.linalg.eigh(np.linalg.solve(whiten, np.linalg.solve(whiten, inner).T))
-    root = whiten @ vectors * np.sqrt(values.clip(0))
-    return root @ root.T

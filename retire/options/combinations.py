@@ -5,8 +5,7 @@ listed here.
 """
 
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 
 from retire import checks
@@ -21,11 +20,10 @@ _KERNEL = frozenset({Need.ROWS, Need.COLUMNS})
 
 @dataclass(frozen=True)
 class Feature:
-    """Features of one `choice` are alternatives. `instead` has advice for some designs."""
+    """Features of one `choice` are alternatives."""
 
     needs: frozenset[Need] = frozenset()
     choice: str | None = None
-    instead: Mapping[str, str] = field(default_factory=dict)
 
 
 def covariance_feature(name: str, keyword: str | None = None) -> str:
@@ -39,14 +37,7 @@ def method_feature(name: str) -> str:
 FEATURES = {
     "fit_expectiles": Feature(choice="call"),
     "fit_at_quantile": Feature(frozenset({Need.ROWS}), "call"),
-    PENALTY: Feature(
-        _KERNEL,
-        "call",
-        {
-            "absorbed": "write each factor as dummies, and leave them unpenalised: "
-            "'y ~ x + C(firm)' with penalty_weights={'C(firm)': 0}"
-        },
-    ),
+    PENALTY: Feature(frozenset({Need.ROWS}), "call"),
     method_feature("newton"): Feature(choice="method"),
     method_feature("bfgs"): Feature(_KERNEL, "method"),
     method_feature("sncd"): Feature(_KERNEL, "method"),
@@ -57,10 +48,7 @@ FEATURES = {
     },
     CORRECTION: Feature(frozenset({Need.EFFECTS})),
     "bootstrap": Feature(frozenset({Need.ROWS})),
-    "get_prediction": Feature(
-        frozenset({Need.COLUMNS}),
-        instead={"absorbed": "use predict, or t_test for the difference between two rows"},
-    ),
+    "get_prediction": Feature(),
     OWN_PENALTY: Feature(),
 }
 
@@ -72,7 +60,11 @@ _OTHER_SOLVERS = method_feature("bfgs"), method_feature("sncd")
 # (feature, the one that it does not take): why, and what to do
 _CONFLICTS = {
     **{(PENALTY, name): NO_ERRORS for name, each in FEATURES.items() if each.choice == "cov_type"},
-    **{(PENALTY, name): NO_ERRORS for name in (CORRECTION, "bootstrap", "get_prediction")},
+    **{(PENALTY, name): NO_ERRORS for name in ("bootstrap", "get_prediction")},
+    (
+        PENALTY,
+        CORRECTION,
+    ): "each half would select other terms. Correct a plain fit of the selected ones",
     **{
         (PENALTY, name): "it has a solver of its own. Leave method out"
         for name, each in FEATURES.items()
@@ -84,7 +76,7 @@ _CONFLICTS = {
             "fit_at_quantile",
             name,
         ): "it solves for tau by Newton's method alone. Pass that to fit, at a given tau"
-        for name in (CORRECTION, *_OTHER_SOLVERS)
+        for name in _OTHER_SOLVERS
     },
     **{
         (name, OWN_PENALTY): "it knows only the loss. Use method='newton'"
@@ -111,7 +103,7 @@ def _design_refusal(name: str, design: str) -> str | None:
             f"{name} needs absorbed effects, as in 'y ~ x | firm' or absorb=. For the jackknife's "
             "standard errors, pass cov_type='jackknife'."
         )
-    remedy = feature.instead.get(design, kind.way_out)
+    remedy = kind.way_out
     if feature.choice in ("method", "cov_type"):
         others = [
             other.partition("=")[2].strip("'")

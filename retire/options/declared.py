@@ -122,7 +122,9 @@ class FitOptions(TypedDict, total=False):
             "dict",
             'The settings of that type. "cluster" takes ``groups`` (labels or a column name, or '
             'two of them), ``use_correction`` and ``df_correction``. "HAC" takes ``maxlags``, '
-            '``kernel`` and ``use_correction``. "jackknife" may take one set of ``groups``.',
+            '``kernel`` and ``use_correction``. "jackknife" may take one set of ``groups``. '
+            '"hac-panel" and "hac-groupsum" take what "HAC" does, and ``time`` and the units as '
+            "``groups``.",
         ),
     ]
     start_params: Annotated[
@@ -306,7 +308,8 @@ class FoldOptions(TypedDict, total=False):
         Option(
             None,
             "array_like or str",
-            "Labels for the splitter. With a count for ``cv``, each group stays within one fold.",
+            "Labels for the splitter. With a count for ``cv``, each group stays within one fold. "
+            "With absorbed effects, the groups are by default the first factor's levels.",
         ),
     ]
 

@@ -46,6 +46,12 @@ def _splits(
     cv = _DEFAULT_FOLDS if cv is None else cv
     if isinstance(cv, numbers.Number):
         units = np.arange(problem.n)
+        if (
+            labels is None
+            and problem.levels
+            and problem.levels.sizes[0] >= checks.count("cv", cv, 2)
+        ):
+            units = problem.levels.own_codes(0)
         if labels is not None:
             units = codes_of("groups", labels_in_use("groups", labels, data, problem).iloc[:, 0])
         n_folds, n_units = checks.count("cv", cv, 2), units.max() + 1

@@ -8,7 +8,7 @@ import pandas as pd
 from retire import checks
 from retire._typing import Indices
 from retire.data.dataset import Dataset
-from retire.data.labels import Labels, check_levels, factorized
+from retire.data.labels import Labels, check_levels, factorized, in_time_order
 from retire.design.problem import Problem
 
 
@@ -16,6 +16,10 @@ def labels_in_use(argument: str, values: Any, data: Dataset, problem: Problem) -
     if data.absorbed and isinstance(values, str) and values in data.absorbed.names:
         assert problem.levels is not None
         return pd.DataFrame(problem.levels.own_codes(data.absorbed.names.index(values)))
+    return _aligned(argument, values, data, problem)
+
+
+def _aligned(argument: str, values: Any, data: Dataset, problem: Problem) -> pd.DataFrame:
     aligned = pd.DataFrame(data.rows.align(values, argument))
     labels = aligned if problem.rows is None else aligned.iloc[problem.rows]
     missing = np.flatnonzero(labels.isna().any(axis=1))
@@ -53,7 +57,27 @@ def _cluster_codes(values: Any, data: Dataset, problem: Problem) -> tuple[Indice
 
 def ranks(argument: str, values: Any, data: Dataset, problem: Problem) -> Indices:
     """Each row's place in the order of these labels."""
-    labels = labels_in_use(argument, values, data, problem)
+    if (
+        data.absorbed
+        and isinstance(values, str)
+        and values in data.absorbed.names
+        and not data.rows.has(values)
+    ):
+        assert problem.levels is not None
+        factor = data.absorbed.names.index(values)
+        return in_time_order(argument, data.absorbed.levels[factor])[
+            problem.levels.own_codes(factor)
+        ]
+    labels = _aligned(argument, values, data, problem)
     if labels.shape[1] != 1:
         raise ValueError(f"{argument} must be one column, not {labels.shape[1]}.")
-    return Labels.of(argument, labels.iloc[:, 0]).checked("The argument").codes.astype(np.intp)
+    column = labels.iloc[:, 0]
+    found = Labels.of(argument, column).checked("The argument")
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and (
+        column.dtype.ordered or not column.dtype.categories.is_monotonic_increasing
+    )
+    return (
+        found.codes.astype(np.intp)
+        if is_ordered
+        else in_time_order(argument, found.levels)[found.codes]
+    )

@@ -1,6 +1,7 @@
 """One column of a regression table: a fit's numbers and facts, whatever kind of fit it is."""
 
 import math
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,8 +11,9 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.wrapper import ResultsWrapper
 
-from retire.report.markup import Figures, Raw, one_line
-from retire.report.summary import TAU_KNOWN, absorbed_levels, collinear_notes, error_notes
+from retire.report import events
+from retire.report.markup import Figures, Raw, label, one_line
+from retire.report.summary import absorbed_levels, collinear_notes, error_notes, quantile_notes
 
 _DEBIASED = ["coef", "std_err", "pvalue"]
 _FIGURES, _FEWEST_DIGITS, _MOST_DIGITS = 3, 2, 8  # significant; and after the point
@@ -53,6 +55,10 @@ class Column:
     notes: list[str] = field(default_factory=list)
     effects: dict[str, str] = field(default_factory=dict)  # each absorbed factor's count of levels
     cautions: Callable[[Mapping[Hashable, str]], list[str]] = lambda shown: []
+    curves: list[events.EventCurve] = field(default_factory=list)
+    covariance: Callable[[], tuple[Any, Any]] | None = (
+        None  # the matrix, and any degrees of freedom
+    )
 
     def terms(self) -> list[Hashable]:
         return [name for name, value in self.params.items() if value or not self.is_penalized]
@@ -103,15 +109,48 @@ def _formula_terms(terms: Mapping[Hashable, Any], names: Sequence[Hashable]) -> 
     return {term: [names[j] for j in at] for term, at in terms.items() if term not in known}
 
 
+def _named(cov_type: str, groups: Sequence[Any]) -> str:
+    return (
+        f"{cov_type} by {' and '.join(map(one_line, groups))}"
+        if groups and all(groups)
+        else cov_type
+    )
+
+
+def columns_of(results: Any, alpha: float) -> tuple[list[Column], list[str]]:
+    """A column for each fit in a list, a dict or a process, and their headings."""
+    is_named = isinstance(results, Mapping)
+    if not is_named and (
+        isinstance(results, pd.DataFrame) or hasattr(results, "params") or not np.iterable(results)
+    ):
+        results = [results]
+    columns, headings = [], []
+    for name, entry in results.items() if is_named else enumerate(results):
+        is_process = hasattr(entry, "taus")
+        for fit in entry if is_process else [entry]:
+            columns.append(column_of(fit, alpha))
+            own = columns[-1].heading
+            headings.append(
+                own if not is_named else f"{one_line(name)}, {own}" if is_process else label(name)
+            )
+    if not columns:
+        raise ValueError("results is empty. Give at least one fit.")
+    if not is_named and not (all(headings) and len(set(headings)) == len(columns)):
+        headings = [f"({k})" for k in range(1, len(columns) + 1)]
+    return columns, headings
+
+
 def column_of(fit: Any, alpha: float) -> Column:
     if isinstance(fit, pd.DataFrame) and set(_DEBIASED) <= set(fit.columns):
         return _debiased(fit, alpha)
+    if type(fit).__module__.startswith("pyfixest") and hasattr(fit, "coef"):
+        return _of_pyfixest(fit, alpha)
     if not (hasattr(fit, "clipped_fraction") and hasattr(fit, "params")):
         if isinstance(fit, ResultsWrapper) and np.ndim(getattr(fit, "bse", 0)) == 1:
             return _of_statsmodels(fit, alpha)
         raise TypeError(
-            "table takes retire's fits, the frames of debias() and statsmodels' regressions, not "
-            f"{type(fit).__name__}. For a path, use at() or select()."
+            "table takes retire's fits, the frames of debias(), and regressions of statsmodels "
+            f"and pyfixest, not {type(fit).__name__}. For a path, use at() or select()."
         )
     names, is_penalized = fit.model.exog_names, hasattr(fit, "active")
     plain = getattr(fit, "refitted", None) if is_penalized else fit
@@ -125,10 +164,14 @@ def column_of(fit: Any, alpha: float) -> Column:
         facts=facts_of(fit),
         heading=_heading(facts_of(fit)),
         formula_terms=_formula_terms(fit.model.dataset.encoder.term_columns(), names),
-        cov_type="" if plain is None else plain.cov_type,
+        cov_type="" if plain is None else _named(plain.cov_type, plain.covariance.spec.group_names),
+        curves=events.of_data(fit.model.dataset),
+        covariance=None
+        if is_penalized
+        else lambda: (fit.cov_params(), fit.df_by_term if fit.use_t else None),
         is_penalized=is_penalized,
         converged=fit.converged,
-        notes=collinear_notes(fit.model) + [TAU_KNOWN] * ("quantile" in facts_of(fit)),
+        notes=collinear_notes(fit.model) + quantile_notes(fit),
         effects=absorbed_levels(fit.model),
         cautions=lambda shown: [] if plain is None else error_notes(plain, shown),
     )
@@ -154,7 +197,44 @@ def _of_statsmodels(fit: Any, alpha: float) -> Column:
         heading=f"{kind} {facts.get('quantile', '')}".strip(),
         formula_terms=_formula_terms(terms, names),
         # QuantReg reports "nonrobust" whatever it used.
-        cov_type="kernel" if hasattr(fit, "sparsity") else getattr(fit, "cov_type", kind),
+        cov_type="kernel"
+        if hasattr(fit, "sparsity")
+        else _named(
+            getattr(fit, "cov_type", kind),
+            [getattr(getattr(fit, "cov_kwds", {}).get("groups"), "name", None)],
+        ),
+        curves=events.of_names(names),
+        covariance=lambda: (
+            fit.cov_params(),
+            np.full(len(names), getattr(fit, "df_resid_inference", fit.df_resid))
+            if fit.use_t
+            else None,
+        ),
+    )
+
+
+def _of_pyfixest(fit: Any, alpha: float) -> Column:
+    """pyfixest keeps all but its coefficients in private attributes, so each may be absent."""
+    frame, known = fit.tidy(alpha=alpha), vars(fit)
+    names, values = list(frame.index), frame.to_numpy(float)
+    kind, counts = str(known.get("_method", "pyfixest")), known.get("_k_fe")
+    found = counts.items() if isinstance(counts, pd.Series) else ()
+    sizes = {re.sub(r"^__fixed_effect__\((.*)\)$", r"\1", str(k)): size for k, size in found}
+    factors = [name.strip() for name in (known.get("_fixef") or "").split("+") if name.strip()]
+    df = known.get("_df_t")
+    return Column(
+        params=dict(zip(names, values[:, 0], strict=True)),
+        inference=dict(zip(names, values[:, [1, 3, 4, 5]], strict=True)),
+        facts={
+            "model": kind,
+            "n": str(known.get("_N", "")),
+            "response": one_line(known.get("_depvar", "")),
+        },
+        heading=kind,
+        cov_type=_named(str(known.get("_vcov_type_detail", kind)), known.get("_clustervar") or ()),
+        effects={f"{one_line(name)} effects": str(sizes.get(name, "yes")) for name in factors},
+        curves=events.of_names(names),
+        covariance=lambda: (known["_vcov"], None if df is None else np.full(len(names), df)),
     )
 
 

@@ -20,14 +20,14 @@ class Panel(NamedTuple):
     least_squares: float
 
 
-def _subplots(*shape: int, **options: Any) -> Any:
+def subplots(*shape: int, **options: Any) -> Any:
     pyplot = checks.optional_module("matplotlib.pyplot", "plot")
     return pyplot.subplots(*shape, layout="constrained", **options)
 
 
 def _alpha_axis(ax: Any, alphas: Floats) -> Any:
     """Axes on which alpha falls to the right, on a scale that can also show zero."""
-    ax = _subplots(figsize=(7, 4.2))[1] if ax is None else ax
+    ax = subplots(figsize=(7, 4.2))[1] if ax is None else ax
     if alphas.min() > 0:
         ax.set_xscale("log")
     elif alphas.max() > 0:
@@ -74,7 +74,7 @@ def process(taus: Floats, panels: Sequence[Panel], band: str, n_asked: int, ax: 
         n_columns = len(panels) if len(panels) < 4 else min(math.ceil(math.sqrt(len(panels))), 4)
         n_rows = math.ceil(len(panels) / n_columns)
         size = max(3.3 * n_columns, 5), max(2.5 * n_rows, 3.2) + 0.3
-        axes = _subplots(n_rows, n_columns, figsize=size, squeeze=False)[1].ravel()
+        axes = subplots(n_rows, n_columns, figsize=size, squeeze=False)[1].ravel()
         for spare in axes[len(panels) :]:
             spare.remove()
     else:

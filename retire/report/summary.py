@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from retire import checks
-from retire.estimation.diagnostics import shift_finding
+from retire.estimation.diagnostics import few_clusters_finding, shift_finding
 from retire.report.layout import FrameSummary, Summary, Table
 from retire.report.markup import Figures, one_line
 
@@ -27,14 +27,17 @@ _SLIM = (
     "Bias correction",
 )
 
-TAU_KNOWN = (
-    "Tau was chosen to match the quantile level, and the errors treat it as known. bootstrap() "
-    "solves for it again in each draw."
-)
 CONDITIONAL = (
     "Standard errors are conditional on selection: they treat the terms as chosen in advance, so "
     "intervals and p-values are too optimistic."
 )
+
+
+def quantile_notes(result: Any) -> list[str]:
+    if not getattr(result, "quantile_level", None):
+        return []
+    more = "" if result.correction else " bootstrap() solves for it again in each draw."
+    return [f"Tau was chosen to match the quantile level, and the errors treat it as known.{more}"]
 
 
 def _figure(value: float, digits: int = 4) -> Figures:
@@ -91,7 +94,7 @@ def _absorbed_facts(result: Any) -> Facts:
     return [
         *absorbed_levels(result.model).items(),
         ("Singletons dropped", str(result.model.dataset.absorbed.n_singletons)),
-        ("Bias correction", result.bias_correction or "none"),
+        ("Bias correction", getattr(result, "bias_correction", "") or "none"),
     ]
 
 
@@ -175,6 +178,10 @@ def error_notes(result: Any, shown: Mapping[Hashable, str]) -> list[str]:
     if lone:
         unit = "cluster" if result.cov_type == "jackknife" and result.n_groups else "row"
         notes.append(f"No error is valid for {lone}, since the estimate rests on one {unit}.")
+    if few := {
+        shown[term]: count for term, count in result.few_cluster_terms.items() if term in shown
+    }:
+        notes.append(few_clusters_finding(list(few), min(few.values())))
     return notes + _shift_notes(result, shown)
 
 
@@ -206,7 +213,7 @@ def _inference_notes(result: Any, xname: Any = None) -> list[str]:
     notes = error_notes(
         result, dict(zip(result.model.exog_names, _names(result, xname), strict=True))
     )
-    if result.cov_type == "jackknife" and result.use_t:
+    if result.cov_type == "jackknife" and result.use_t and len(result.params):
         df = result.df_by_term
         notes.insert(
             0, f"Degrees of freedom are Satterthwaite's: {df.min():.1f} to {df.max():.1f}."
@@ -230,7 +237,7 @@ def _unpenalized(
     notes = [result.cov_kwds["description"], *_inference_notes(result, xname)]
     if result.quantile_level:
         facts.insert(5, ("Quantile level", f"{result.quantile_level:g}"))
-        notes.append(TAU_KNOWN)
+        notes += quantile_notes(result)
     notes += _correction_notes(result) + _fit_notes(result)
     return one_line(title or "Robust Expectile Regression Results"), facts, notes
 
@@ -241,7 +248,8 @@ def of_fit(
     title, facts, notes = _unpenalized(result, yname, xname, title)
     essential = {*_SLIM, *absorbed_levels(result.model)}
     facts = [fact for fact in facts if not slim or fact[0] in essential]
-    return Summary(title, facts, _inference_table(_inference(result, xname, alpha)), notes)
+    body = _inference_table(_inference(result, xname, alpha)) if len(result.params) else None
+    return Summary(title, facts, body, notes)
 
 
 def as_frames(
@@ -298,6 +306,7 @@ def of_penalized(result: Any, title: str | None, max_terms: int | None) -> Summa
     limit = None if max_terms is None else checks.count("max_terms", max_terms)
     facts = _fit_facts(result)
     facts += [
+        *_absorbed_facts(result),
         ("Alpha", "by column" if np.ndim(result.alpha) else f"{result.alpha:.6g}"),
         *_penalty_facts(result.penalty_settings),
         *_selection_facts(result),
@@ -320,6 +329,7 @@ def of_penalized(result: Any, title: str | None, max_terms: int | None) -> Summa
 
 def of_path(path: Any) -> Summary:
     facts = [*_model_facts(path), _gamma_rule(path.model), ("No. Observations", str(path.nobs))]
+    facts += absorbed_levels(path.model).items()
     norms = path.group_norms
     sizes = path.n_active if norms is None else np.count_nonzero(norms, axis=1)
     columns = path.alphas, sizes, path.gammas, path.kkt_residuals, path.converged

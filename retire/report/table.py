@@ -11,9 +11,10 @@ import pandas as pd
 from retire import checks, limits
 from retire._typing import Cells
 from retire.report import markup
-from retire.report.column import Column, at_least, column_of, decimals_for
+from retire.report.column import Column, at_least, columns_of, decimals_for
 from retire.report.markup import Raw
 from retire.report.summary import CONDITIONAL
+from retire.report.terms import TermIndex, as_list, factor_identity
 
 CELLS = get_args(Cells)
 STARS = (0.1, 0.05, 0.01)
@@ -128,16 +129,19 @@ def table(
     results : fit, list of fits, dict of fits by heading, or ExpectileProcess
         Penalised fits show the terms selected in any column, with a bare 0 where one is not.
         The frame of :meth:`RegularizedResults.debias` counts as a fit, and so do statsmodels'
-        results, such as those of OLS and QuantReg.
+        results, such as those of OLS and QuantReg, and pyfixest's. A process gives a column per
+        tau.
     cells : {"ci", "se", "coef"}, default "ci"
         Estimate and interval; estimate with stars over its standard error; or the estimate alone.
     labels : mapping, optional
-        Text to show in place of term names. All text is escaped, unless it is a :class:`Raw`.
+        Text to show in place of the names of terms, absorbed factors and footer rows. All text is
+        escaped, unless it is a :class:`Raw`.
     order : list, optional
         Terms to put first. The others follow.
     drop, keep : list, optional
         Terms to leave out, or the only ones to show. Here and in ``order``, a formula's term stands
         for all its columns. If they are all left out, the footer says which fits have it.
+        ``drop`` also takes footer rows, such as "gamma".
     extra_rows : mapping, optional
         Rows for the footer: a label, and a value for each fit or one for all.
     digits : int, optional
@@ -172,18 +176,12 @@ def table(
     """
     checks.choice("cells", cells, CELLS)
     checks.number("alpha", alpha, 0, 1)
-    if isinstance(results, pd.DataFrame) or (
-        hasattr(results, "params") and not hasattr(results, "taus")
-    ):
-        results = [results]
-    columns = [
-        column_of(fit, alpha)
-        for fit in (results.values() if hasattr(results, "values") else results)
-    ]
-    if not columns:
-        raise ValueError("results is empty. Give at least one fit.")
-    labels = labels or {}
-    terms, hidden = _terms(columns, labels, order, drop, keep)
+    columns, headings = columns_of(results, alpha)
+    index = TermIndex(columns)
+    columns, facts = index.columns, _facts(columns)
+    others = [*facts, *(name for column in columns for name in column.effects)]
+    labels = index.labels(labels, others)
+    terms, hidden = index.chosen(keep, drop, order, others)
     if digits is not None:
         digits = checks.count("digits", digits, 0, limits.MAX_DIGITS)
     bounds = _star_bounds(cells == "se" if stars is None else stars)
@@ -195,57 +193,45 @@ def table(
         body.append([markup.label(labels.get(term, term)), *upper])
         if any(lower):
             body.append(["", *lower])
-    headings = (
-        list(map(markup.label, results)) if isinstance(results, Mapping) else _headings(columns)
-    )
     notes = _notes(columns, cells, alpha, bounds)
     shown = {term: markup.one_line(labels.get(term, term)) for term in terms}
     notes += _cautions(columns, headings, shown if cells != "coef" or bounds else {})
-    footer = [
-        [
-            markup.label(labels.get(term, term)),
-            *("yes" if term in c.formula_terms else "no" for c in columns),
-        ]
-        for term in hidden
-    ]
-    footer += _extra_rows(extra_rows, len(columns)) + _footer(columns)
-    return RegressionTable(["", *headings], body, footer, notes)
+    renamed = {
+        factor_identity(name): text for name, text in labels.items() if name not in index.names
+    }
+    left_out = {
+        factor_identity(name)
+        for name in as_list(drop)
+        if index.spelt(name) not in (*index.names, *index.members)
+    }
 
-
-def _as_list(terms: Any) -> list[Hashable]:
-    return [] if terms is None else [terms] if isinstance(terms, str) else list(terms)
-
-
-def _terms(
-    columns: Sequence[Column], labels: Mapping[Hashable, str], order: Any, drop: Any, keep: Any
-) -> tuple[list[Hashable], list[Hashable]]:
-    """The coefficients to show, and the formula terms that have none among them."""
-    names = dict.fromkeys(name for column in columns for name in column.params)
-    terms: dict[Hashable, list[Hashable]] = {}
-    for column in columns:
-        for term, members in column.formula_terms.items():
-            terms.setdefault(term, []).extend(members)
-
-    def expanded(argument: str, given: Any) -> list[Hashable]:
-        for name in _as_list(given):
-            if name not in names and name not in terms:
-                hint = checks.suggestion(name, [*names, *terms])
-                raise ValueError(f"{argument} has the unknown term {name!r}.{hint}")
+    def footer(rows: Mapping[Any, list[str]]) -> list[list[str]]:
         return [
-            each
-            for name in _as_list(given)
-            for each in (name, *terms.get(name, ()))
-            if each in names
+            [markup.label(renamed.get(factor_identity(name), name)), *cells]
+            for name, cells in rows.items()
+            if factor_identity(name) not in left_out
         ]
 
-    expanded("labels", labels)
-    wanted = set(names if keep is None else expanded("keep", keep)) - set(expanded("drop", drop))
-    selected = {name for column in columns for name in column.terms()}
-    ordered = dict.fromkeys(
-        [*expanded("order", order), *(name for name in names if name in selected)]
+    rows = (
+        footer(_controls(columns, hidden)) + _extra_rows(extra_rows, len(columns)) + footer(facts)
     )
-    hidden = [term for term, members in terms.items() if wanted.isdisjoint(members)]
-    return [name for name in ordered if name in wanted], hidden
+    return RegressionTable(["", *headings], body, rows, notes)
+
+
+def _controls(columns: Sequence[Column], hidden: Sequence[Hashable]) -> dict[Hashable, list[str]]:
+    """A row for each term that is not shown and each absorbed factor, however the fits spell it."""
+    found = [
+        {**{term: "yes" for term in hidden if term in column.formula_terms}, **column.effects}
+        for column in columns
+    ]
+    names = {factor_identity(term): term for term in hidden}
+    for name in reversed([name for column in columns for name in column.effects]):
+        names[factor_identity(name)] = name
+    order = dict.fromkeys(
+        factor_identity(name) for name in (*hidden, *(n for c in columns for n in c.effects))
+    )
+    cells = [{factor_identity(name): cell for name, cell in own.items()} for own in found]
+    return {names[key]: [own.get(key, "no") for own in cells] for key in order}
 
 
 def _format(
@@ -284,19 +270,11 @@ def _star_bounds(stars: bool | Sequence[float]) -> list[float]:
     return sorted((checks.number("each p-value in stars", p, 0, 1) for p in stars), reverse=True)
 
 
-def _headings(columns: Sequence[Column]) -> list[str]:
-    headings = [column.heading for column in columns]
-    if all(headings) and len(set(headings)) == len(columns):
-        return headings
-    return [f"({k})" for k in range(1, len(columns) + 1)]
-
-
-def _footer(columns: Sequence[Column]) -> list[list[str]]:
+def _facts(columns: Sequence[Column]) -> dict[str, list[str]]:
     def row(name: str, absent: str = "") -> list[str]:
         return [column.facts.get(name, absent) for column in columns]
 
-    factors = dict.fromkeys(name for column in columns for name in column.effects)
-    rows = {name: [column.effects.get(name, "no") for column in columns] for name in factors}
+    rows: dict[str, list[str]] = {}
     if any(row("bias correction")):
         rows["bias correction"] = row("bias correction", "no")
     if any(row("model")):
@@ -313,7 +291,7 @@ def _footer(columns: Sequence[Column]) -> list[list[str]]:
         rows["response"] = row("response")
     if not all(column.converged for column in columns):
         rows["converged"] = row("converged")
-    return [[name, *values] for name, values in rows.items() if any(values)]
+    return {name: values for name, values in rows.items() if any(values)}
 
 
 def _notes(columns: Sequence[Column], cells: str, alpha: float, stars: list[float]) -> list[str]:
@@ -343,4 +321,7 @@ def _cautions(
         notes = notes if column.converged else failure + column.notes
         for note in notes:
             concerned.setdefault(note, []).append(heading)
-    return [f"{', '.join(where)}: {note}" for note, where in concerned.items()]
+    return [
+        note if 1 < len(where) == len(columns) else f"{', '.join(where)}: {note}"
+        for note, where in concerned.items()
+    ]

@@ -4,12 +4,14 @@ from typing import ClassVar, get_args
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from retire import checks
 from retire._typing import Floats, Interval
 from retire.data.types import Matrix, Vector
 from retire.inference.covariance.record import critical_value
 from retire.report import summary
+from retire.results.tidy import tidy_frame
 from retire.specification import Specification
 from retire.storage.files import Storable
 
@@ -132,6 +134,31 @@ class BootstrapResults(Storable, tag="bootstrap"):
         """
         values = np.column_stack([self._params, self.bse, self.conf_int(alpha, method)])
         return pd.DataFrame(values, self.model.exog_names, ["coef", "std_err", "lower", "upper"])
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the estimates, with the bootstrap's errors and percentile intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low`` and
+            ``conf_high``, indexed by term. The p-values are from the normal distribution.
+        """
+        bse = np.asarray(self.bse)
+        tvalues = self._params / bse
+        return tidy_frame(
+            self.model.exog_names,
+            self._params,
+            bse,
+            tvalues,
+            2 * stats.norm.sf(np.abs(tvalues)),
+            self.conf_int(alpha),
+        )
 
     def summary(self, alpha: float = 0.05, method: Interval = "percentile") -> summary.Summary:
         """Summarise the intervals, and the draws that failed.

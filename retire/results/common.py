@@ -1,16 +1,18 @@
 """What every single fit has, penalised or not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from retire import checks
 from retire._typing import Floats, Indices
 from retire.data.types import Factors, Frame, Vector
 from retire.design.problem import Problem
 from retire.objective.gamma import Clipping, OutlierRule
+from retire.results.tidy import tidy_frame
 from retire.solvers.solution import Solution
 from retire.specification import Specification
 from retire.storage.files import Storable
@@ -95,6 +97,16 @@ class BaseResults(Storable):
         return self.solution.kkt_residual
 
     @property
+    def fixed_effects(self) -> dict[Hashable, pd.Series]:
+        """Each absorbed factor's effects, by level. It is empty if there are none.
+
+        The first factor's hold the constant. A later factor's first level is zero, in each
+        connected set of levels.
+        """
+        absorbed, effects = self.model.dataset.absorbed, self.solution.effects
+        return {} if absorbed is None or effects is None else absorbed.by_level(effects)
+
+    @property
     def fittedvalues(self) -> Vector | None:
         """The fitted expectiles, or None once the data is removed."""
         return self.predict() if self.model.dataset.has_data else None
@@ -163,6 +175,31 @@ class BaseResults(Storable):
                 solution, clipping=Clipping.of(problem.loss, solution.gamma, resid, problem.shares)
             )
         return self.solution.clipping
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the coefficients, with a row for each.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low`` and
+            ``conf_high``, indexed by term. A penalised fit has only estimates, unless it was
+            refitted.
+        """
+        checks.number("alpha", alpha, 0, 1)
+        return tidy_frame(self.model.exog_names, self.solution.params, *self._inference(alpha))
+
+    def _inference(self: Any, alpha: float) -> list[Any]:
+        return (
+            [self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+            if hasattr(self, "bse")
+            else []
+        )
 
     def sensitivity(self) -> pd.DataFrame:
         """Compare each coefficient with that of plain expectile regression.

@@ -24,8 +24,7 @@ from retire.inference import shortfall
 from retire.inference.covariance import TYPES
 from retire.inference.covariance.record import critical_value
 from retire.inference.half_panel import Correction
-from retire.options import combinations
-from retire.report import summary
+from retire.report import maketables, summary
 from retire.report.layout import FrameSummary
 from retire.results.bootstrap import BootstrapResults
 from retire.results.common import SAVED, BaseResults
@@ -129,16 +128,6 @@ class RetireResults(BaseResults, Hypotheses, ABC, tag="fit"):
         return self.solution.params.copy()
 
     @property
-    def fixed_effects(self) -> dict[Hashable, pd.Series]:
-        """Each absorbed factor's effects, by level. It is empty if there are none.
-
-        The first factor's hold the constant. A later factor's first level is zero, in each
-        connected set of levels.
-        """
-        absorbed, effects = self.model.dataset.absorbed, self.solution.effects
-        return {} if absorbed is None or effects is None else absorbed.by_level(effects)
-
-    @property
     def bias_correction(self) -> BiasCorrection:
         """``"jackknife"`` if the slopes are corrected for the incidental-parameter bias."""
         return "jackknife" if self.correction else False
@@ -234,6 +223,12 @@ class RetireResults(BaseResults, Hypotheses, ABC, tag="fit"):
         return [self.model.exog_names[j] for j in self.covariance.widened_terms]
 
     @property
+    def few_cluster_terms(self) -> dict[Hashable, float]:
+        """The terms that too few clusters inform, each with the effective number of those."""
+        found = self._statistics.get("few clusters", [])
+        return {self.model.exog_names[j]: count for j, count in found}
+
+    @property
     def shifted_terms(self) -> pd.DataFrame:
         """The rows of :meth:`sensitivity` that are shifted by over two standard errors.
 
@@ -257,6 +252,8 @@ class RetireResults(BaseResults, Hypotheses, ABC, tag="fit"):
     @property
     def bse(self) -> Vector:
         """The standard errors."""
+        if self.model.dataset.absorbed:
+            maketables.show_effects()
         return np.sqrt(np.diag(self.covariance.matrix).clip(0))
 
     @property
@@ -376,6 +373,8 @@ class RetireResults(BaseResults, Hypotheses, ABC, tag="fit"):
         transform: bool = True,
         weights: Any = None,
         row_labels: Any = None,
+        *,
+        absorb: Factors | None = None,
     ) -> PredictionResults:
         """Predict the conditional expectile, with its standard error and interval.
 
@@ -390,22 +389,39 @@ class RetireResults(BaseResults, Hypotheses, ABC, tag="fit"):
             which an expectile does not give.
         row_labels : array_like, optional
             Labels to use in place of the rows' index.
+        absorb : array_like or frame, optional
+            The new rows' labels for the absorbed factors, unless ``exog`` has such columns.
 
         Returns
         -------
         PredictionResults
-            The predictions and their errors.
+            The predictions and their errors. With absorbed effects, those include the effects' own
+            noise, and need the fitted data.
         """
-        combinations.check("get_prediction", "absorbed" if self.model.dataset.absorbed else None)
-        matrix, index = self.model.dataset.matrix(exog, transform)
+        data = self.model.dataset
+        matrix, index = data.matrix(exog, transform)
+        known = ~find(matrix, np.isnan)[0]
+        predicted = np.where(known, matrix @ self.params, np.nan)
+        if data.absorbed and self.solution.effects is not None:
+            codes, has_effect = data.level_codes(exog, transform, absorb, index, known)
+            known, variances = known & has_effect, np.full(len(known), np.nan)
+            predicted = np.where(
+                known, predicted + self.solution.effects[codes].sum(axis=1), np.nan
+            )
+            variances[known] = refit.variances_with_effects(
+                self._estimate, matrix[known], codes[known]
+            )
+            df: Any = self.df_resid_inference
+        elif absorb is not None:
+            raise ValueError("absorb labels the rows of exog, for a model with absorbed effects.")
+        else:
+            variances = self.covariance.variance_of(matrix)
+            df = self.covariance.df_of(matrix) if self.use_t else 0
         if row_labels is not None:
             index = pd.Index(row_labels)
             if len(index) != matrix.shape[0]:
                 raise ValueError(f"row_labels has {len(index)} labels for {matrix.shape[0]} rows.")
-        errors = np.sqrt(self.covariance.variance_of(matrix))
-        predicted = np.where(find(matrix, np.isnan)[0], np.nan, matrix @ self.params)
-        df = self.covariance.df_of(matrix) if self.use_t else None
-        return PredictionResults(predicted, errors, index, df)
+        return PredictionResults(predicted, np.sqrt(variances), index, df if self.use_t else None)
 
     def bootstrap(
         self,

@@ -18,6 +18,7 @@ from retire._typing import Floats
 from retire.data.formula.engines import parse_constraints
 from retire.inference.covariance.record import Covariance
 from retire.inference.wald import unit_constraints
+from retire.report import events
 from retire.specification import Specification
 
 _MANY_CONSTRAINTS = 1000  # beyond which statsmodels' covariance of all pairs of them is too large
@@ -151,6 +152,26 @@ class Hypotheses(LikelihoodModelResults):
         header = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t
         frame = pd.DataFrame(rows, [name for name, _ in tests], header)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
+
+    def test_leads(self, term: str | None = None, before: Any = None) -> ContrastResults:
+        """Test that an event study's coefficients before its reference period are all zero.
+
+        Parameters
+        ----------
+        term : str, optional
+            The ``i()`` term, or the name of its factor. It is needed only if there are several.
+        before : optional
+            Test the periods earlier than this one. By default it is the reference, or of several
+            the last that other periods follow.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The ``statistic`` of the joint Wald test, and its ``pvalue``.
+        """
+        names = self.model.exog_names
+        leads = events.leads(self.model.dataset, term, before)
+        return self.wald_test(np.eye(len(names))[[names.index(name) for name in leads]])
 
     def t_test_pairwise(
         self,

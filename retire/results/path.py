@@ -9,7 +9,7 @@ import pandas as pd
 
 from retire import checks
 from retire._typing import Floats, Indices, InformationCriterion
-from retire.data.types import Frame, Matrix
+from retire.data.types import Factors, Frame, Matrix
 from retire.design.problem import Problem
 from retire.estimation import penalized, selection
 from retire.objective.penalties import Penalty
@@ -192,7 +192,9 @@ class RegularizationPath(Storable, Explaining, tag="path"):
         """
         return self.at(self.alphas[np.argmin(self.information_criterion(criterion))])
 
-    def predict(self, exog: Frame | None = None, transform: bool = True) -> Matrix:
+    def predict(
+        self, exog: Frame | None = None, transform: bool = True, *, absorb: Factors | None = None
+    ) -> Matrix:
         """Predict the conditional expectile at each alpha.
 
         Parameters
@@ -201,6 +203,8 @@ class RegularizationPath(Storable, Explaining, tag="path"):
             New data, by default the model's own. A frame's columns are matched by name.
         transform : bool, default True
             For a formula model, whether ``exog`` holds the variables, or is a design matrix.
+        absorb : array_like or frame, optional
+            The new rows' labels for the absorbed factors, unless ``exog`` has such columns.
 
         Returns
         -------
@@ -209,7 +213,11 @@ class RegularizationPath(Storable, Explaining, tag="path"):
         """
         if exog is None:
             self._fits[0].check_data()
-        return self.model.dataset.predict(self._matrix.T, exog, transform, self._index)
+        each = [fit.solution.effects for fit in self._fits if fit.solution.effects is not None]
+        effects = np.column_stack(each) if each else None
+        return self.model.dataset.predict(
+            self._matrix.T, exog, transform, self._index, effects=effects, absorb=absorb
+        )
 
     def plot(self, ax: "Axes | None" = None, n_labels: int = 10) -> "Figure":
         """Draw the slopes against alpha, or with ``penalty_groups`` each group's norm.
@@ -232,6 +240,23 @@ class RegularizationPath(Storable, Explaining, tag="path"):
         slopes = [j for j in range(len(self.model.exog_names)) if j != self.model.dataset.constant]
         names = [self.model.exog_names[j] for j in slopes]
         return plots.path(self.alphas, self._matrix[:, slopes], names, n_labels, ax, "coefficient")
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the coefficients, with a row for each penalty and term.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low`` and
+            ``conf_high``, indexed by the penalty's alpha and term. All but the estimates are
+            NaN.
+        """
+        return pd.concat([fit.tidy(alpha) for fit in self._fits], keys=self.alphas, names=["alpha"])
 
     def summary(self) -> summary.Summary:
         """List each alpha with its number of terms, gamma and convergence."""

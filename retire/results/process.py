@@ -275,6 +275,22 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
             predicted[:] = np.sort(predicted, axis=1)[:, self.taus.argsort().argsort()]
         return predicted
 
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the coefficients, with a row for each tau and term.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low`` and
+            ``conf_high``, indexed by tau and term.
+        """
+        return pd.concat([fit.tidy(alpha) for fit in self._fits], keys=self.taus, names=["tau"])
+
     def table(self, cells: Cells = "ci", **table_options: Any) -> RegressionTable:
         """Set the fits side by side, with a column for each tau.
 

@@ -164,7 +164,8 @@ class RegularizedResults(BaseResults, Explaining, tag="penalized fit"):
         """Return one-step debiased estimates, for selected and unselected terms alike.
 
         The paper only conjectures that they are asymptotically normal. The manual gives their
-        measured coverage. They assume independent rows and a sparse model.
+        measured coverage. They assume a sparse model and independent rows. With absorbed effects
+        the errors are clustered by the first factor, and the bias of a short panel remains.
 
         Parameters
         ----------
@@ -268,6 +269,11 @@ class RefitResults(RegularizedResults, tag="refit"):
         if self.refitted is not None:
             params[self._selected] = self.refitted.sensitivity()["expectile"]
         return params
+
+    @property
+    def outliers(self) -> pd.Index | Indices | None:
+        """The rows of the refit whose residuals lie beyond a wide gap. None without the data."""
+        return super().outliers if self.refitted is None else self.refitted.outliers
 
     def _spread(self, values_of: Callable[[RetireResults], Any], *shape: int) -> Any:
         full = np.full((len(self.solution.params), *shape), np.nan)

@@ -94,7 +94,7 @@ def _general(problem: Problem, columns: Columns, sets: Indices) -> Iterator[Grou
 
 def group_norms(problem: Problem, labels: Indices, params: Floats) -> Floats:
     """The standard deviation of each group's fitted part, for each row of coefficients."""
-    columns = problem.standardized(add_constant=problem.span is not None)
+    columns = problem.standardized(add_constant=problem.has_hidden_constant)
     coef = params * columns.scale[: problem.p] * (np.arange(problem.p) != problem.constant)
     members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
     norms = np.array([np.bincount(labels, row**2) ** 0.5 for row in coef])

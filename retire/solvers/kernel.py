@@ -7,6 +7,7 @@ from retire._kernel.gamma.rule import GammaRule
 from retire._solver import Solver
 from retire._typing import Floats, Indices
 from retire.design.problem import Problem
+from retire.solvers.effects import Absorbing
 
 
 def kernel_for(
@@ -19,10 +20,12 @@ def kernel_for(
     shares: Floats | None = None,
     groups: Indices | None = None,
     donor: dict[str, Any] | None = None,
+    absorbing: Absorbing | None = None,
 ) -> Solver:
+    effects = absorbing.new() if absorbing else None
     return Solver(
         columns=columns,
-        response=problem.response,
+        response=effects.response if effects else problem.response,
         weights=problem.shares if shares is None else shares,
         kind=problem.loss.kind_at(gamma),
         tau=problem.loss.tau,
@@ -31,5 +34,6 @@ def kernel_for(
         resolution=problem.resolution,
         sweeps_per_newton=sweeps_per_newton,
         groups=groups,
-        donor=donor,
+        donor=None if effects else donor,  # whose sums assume that the response stays
+        effects=effects,
     )

@@ -1,9 +1,9 @@
 """Penalised fits: the reweighting steps at one alpha, and warm starts from one to the next."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from retire.design.problem import Problem
 from retire.solvers import unpenalized
 from retire.solvers.conditioning import JointViolation
 from retire.solvers.duplicates import repeated_columns
+from retire.solvers.effects import Absorbing
 from retire.solvers.grid import Grid, grid_from
 from retire.solvers.groups import Grouping
 from retire.solvers.kernel import kernel_for
@@ -70,7 +71,7 @@ def _without_penalty(
     problem: Problem, stopping: Stopping, alpha: float
 ) -> PenalizedSolution | None:
     """The plain fit, if nothing is penalised and the columns determine one."""
-    if problem.n <= problem.p or (alpha > 0 and _penalty_weights(problem).any()):
+    if problem.df_resid <= 0 or (alpha > 0 and _penalty_weights(problem).any()):
         return None
     try:
         design = design_for(problem)
@@ -94,15 +95,20 @@ class PathSolver:
         problem, penalty = problem.compacted(), problem.penalty
         self._problem, self._penalty, self._stopping = problem, penalty, stopping
         weights = _penalty_weights(problem)
-        if problem.span is None:
-            columns = problem.standardized()
-        else:  # the constant that the columns span gets a column of its own, to go unpenalised
-            columns, weights = problem.standardized(add_constant=True), np.r_[weights, 0]
-        self._grouping = grouping = Grouping.of(penalty.groups, columns)
-        if penalty.standardize:
-            columns = grouping.whitened(problem, columns)
+        # A constant that the columns or the effects span gets a column of its own.
+        plain = problem.standardized(problem.has_hidden_constant)
+        weights = np.r_[weights, [0] * problem.has_hidden_constant]
+        self._grouping = grouping = Grouping.of(penalty.groups, plain)
+        columns = grouping.whitened(problem, plain) if penalty.standardize else plain
         self._columns, varies = columns, columns.scale > 0
-        self._kernel = partial(kernel_for, problem, columns, groups=grouping.labels, donor={})
+        may_repeat = varies & grouping.is_alone & (weights * (1 - penalty.l1_share) == 0)
+        self._absorbing = Absorbing(problem, cast(DenseColumns, plain)) if problem.levels else None
+        shared: dict[str, Any] = {
+            "groups": grouping.labels,
+            "donor": {},
+            "absorbing": self._absorbing,
+        }
+        self._kernel = cast(Callable[..., Solver], partial(kernel_for, problem, columns, **shared))
         # The penalty sees coef * unit, where coef belongs to a standardised column.
         self._unit = unit = np.ones(columns.p)
         if not penalty.standardize:
@@ -110,7 +116,9 @@ class PathSolver:
         self._l1_weights = weights * grouping.factors * penalty.l1_share
         self._l2_weights = weights * (1 - penalty.l1_share) * unit**2
         self._barred = np.where(varies, 0, np.inf)
-        may_repeat = varies & grouping.is_alone & (self._l2_weights == 0)
+        if self._absorbing:
+            self._barred[self._absorbing.is_absorbed & grouping.is_alone] = np.inf
+            may_repeat &= self._barred == 0
         self._barred[repeated_columns(columns, may_repeat, self._l1_weights * unit)] = np.inf
         self._held = (weights > 0) & (self._barred == 0)
         self._joint_violation = JointViolation(columns, problem.shares)
@@ -150,7 +158,9 @@ class PathSolver:
         tol = min(self._stopping.tol, _NULL_TOL)
         kernel.solve(l1, np.zeros(len(l1)), tol, tol, DEFAULT_MAXITER)
         params = self._columns.original_units(kernel.coef, self._problem.offset)
-        solution = Solution.from_verdict(kernel.verdict, params=self._folded(params)[0])
+        solution = Solution.from_verdict(
+            kernel.verdict, params=self._folded(params)[0], effects=self._effects(kernel, params[0])
+        )
         weights = self._l1_weights * self._unit, self._l2_weights
         return solution, grid_from(self._problem, kernel, *weights, self._held, self._grouping)
 
@@ -175,9 +185,9 @@ class PathSolver:
         if plain is not None:
             n_penalized = int(np.count_nonzero(alphas * _penalty_weights(problem).max()))
         capacity = np.inf
-        if may_stop and problem.p >= problem.n and penalty.l1_share == 1:
+        if may_stop and problem.df_resid <= 0 and penalty.l1_share == 1:
             share = _L1_SATURATION if penalty.n_steps == 1 else _CONCAVE_SATURATION
-            capacity = max(problem.n * share, _FEW_TERMS)
+            capacity = max((problem.n - problem.n_absorbed) * share, _FEW_TERMS)
         if self._pays_to_rotate(n_penalized):
             yield from self._rotated(alphas[:n_penalized])
         else:
@@ -189,7 +199,9 @@ class PathSolver:
         n, is_dense = self._problem.n, isinstance(self._columns, DenseColumns)
         is_wide = self._held.sum() > max(2 * n, _FEW_COLUMNS) and (~self._held).sum() < n
         is_long = n_alphas * _ROWS_PER_ALPHA > n and self._branch is self._trunk
-        return self._penalty.l1_share == 0 and is_dense and is_wide and is_long
+        return (
+            self._penalty.l1_share == 0 and is_dense and not self._absorbing and is_wide and is_long
+        )
 
     def _rotated(self, alphas: Floats) -> Iterator[PenalizedSolution]:
         """A pure ridge's path. Each fit is checked on every column, and solved anew if it fails."""
@@ -213,7 +225,7 @@ class PathSolver:
         # Batches stay short in time, since progress and Ctrl-C wait for them.
         entries = int(problem.n + self._columns.entries * problem.p) * self._penalty.n_steps
         batch = min(max(_BATCH_ENTRIES // entries, 1), _MAX_BATCH)
-        if self._branch is not self._trunk:
+        if self._branch is not self._trunk or self._absorbing:
             batch = 1
         while len(alphas):
             reweighter = self._approach(alphas[0])
@@ -256,7 +268,8 @@ class PathSolver:
         """One call of the kernel. If the last fit is doubtful, it is mended or marked."""
         tol = self._stopping.tol
         goal = max(tol, _JOINT_TOL)
-        *finished, last = map(self._solution, reweighter.fit(alphas, capacity, tol))
+        solution = partial(self._solution, reweighter)
+        *finished, last = map(solution, reweighter.fit(alphas, capacity, tol))
         for attempt in range(_MAX_TIGHTENINGS + 1):
             solver = reweighter.doubtful
             violation = 0.0 if solver is None else self._joint_violation(solver)
@@ -266,21 +279,30 @@ class PathSolver:
                 last = replace(last, converged=False, ill_conditioned=True)
                 break
             tol = min(tol, last.kkt_residual) * goal / violation / _TIGHTENING_MARGIN
-            again = self._solution(reweighter.fit(np.array([last.alpha]), capacity, tol)[0])
+            again = solution(reweighter.fit(np.array([last.alpha]), capacity, tol)[0])
             last = replace(
                 again, n_iter=last.n_iter + again.n_iter, ill_conditioned=not again.converged
             )
         return [*finished, last]
 
-    def _solution(self, answer: dict[str, Any]) -> PenalizedSolution:
+    def _effects(self, solver: Solver, params: Floats) -> Floats | None:
+        return self._absorbing.effects(solver.effects, params) if self._absorbing else None
+
+    def _solution(self, reweighter: Reweighter, answer: dict[str, Any]) -> PenalizedSolution:
         steps, n_tied = self._folded(answer["steps"]), 0
         if self._problem.span is not None:
             n_tied = int(np.count_nonzero(steps[-1]) - np.count_nonzero(answer["steps"][-1]))
         return PenalizedSolution.from_verdict(
-            answer, steps=steps, params=steps[-1], n_tied=max(n_tied, 0)
+            answer,
+            steps=steps,
+            params=steps[-1],
+            n_tied=max(n_tied, 0),
+            effects=self._effects(reweighter.last, answer["steps"][-1]),
         )
 
     def _folded(self, params: Floats) -> Floats:
         """Rows of coefficients, with an added constant passed to the columns that span it."""
         span = self._problem.span
-        return params if span is None else params[:, :-1] + params[:, -1:] * span
+        return (
+            params[:, : self._problem.p] if span is None else params[:, :-1] + params[:, -1:] * span
+        )

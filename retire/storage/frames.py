@@ -51,7 +51,8 @@ def _array(state: SavedState) -> Any:
         return pd.DatetimeIndex(state["utc"]).tz_localize("UTC").tz_convert(state["zone"]).array
     objects = np.full(len(state["missing"]), np.nan, dtype=object)
     objects[~state["missing"]] = np.fromiter(state["present"], object)
-    with suppress(ImportError, TypeError, ValueError, NotImplementedError):
+    # Without pyarrow, pandas 2.0 ends in a NameError.
+    with suppress(ImportError, NameError, TypeError, ValueError, NotImplementedError):
         dtype = pd.api.types.pandas_dtype(state["dtype"])
         if isinstance(dtype, ExtensionDtype):  # before pandas 3, "str" is not
             objects[state["missing"]] = None

@@ -93,12 +93,13 @@ def install() -> None:
     record(OutlierRule, "outlier rule", "params effects bound reach")
     record(Reach, "reach", "center spread")
     record(Solution, "solution", f"{_SOLUTION} effects")
-    record(PenalizedSolution, "penalized solution", f"{_SOLUTION} alpha steps n_tied")
+    record(PenalizedSolution, "penalized solution", f"{_SOLUTION} alpha steps n_tied effects")
     record(SolvedFit, "solved fit", "solution loss coef resid")
     record(
         CovarianceSpec,
         "covariance settings",
-        "cov_type groups lag_weights use_correction df_correction may_switch",
+        "cov_type groups lag_weights use_correction df_correction may_switch periods group_names "
+        "overlap by_clusters",
     )
     record(
         Covariance,

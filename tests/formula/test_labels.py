@@ -1,5 +1,6 @@
 """A fit does not depend on how its labels are typed, nor on the order of its rows."""
 
+import contextlib
 from decimal import Decimal
 
 import numpy as np
@@ -126,7 +127,8 @@ def test_near_twins_warn_in_every_role(twin, role):
         elif role == "absorb":
             RetireModel(data.y, data.x, absorb=data.id)
         elif role == "time":
-            smf.retire("y ~ x | year", data).fit(bias_correction="jackknife", time="id")
+            with contextlib.suppress(ValueError):  # most twins also leave the order unclear
+                smf.retire("y ~ x | year", data).fit(bias_correction="jackknife", time="id")
         elif role == "cv":
             model.fit_cv(3, groups="id", alphas=[1, 0])
         else:

@@ -31,6 +31,7 @@ SETTINGS = [
 @pytest.mark.parametrize(("cov_type", "cov_kwds"), SETTINGS)
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("use_t", [False, True])
+@pytest.mark.filterwarnings("ignore::retire.FewClustersWarning")
 def test_least_squares_equals_ols_and_wls(name, cov_type, cov_kwds, weighted, use_t):
     formula, data, ways = DATA[name]
     if "groups" in cov_kwds:
@@ -103,6 +104,7 @@ def test_groups_follow_subsets_and_dropped_rows_in_every_form(frame):
         assert_allclose(errors(model, groups), two, 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::retire.FewClustersWarning")
 def test_a_negative_two_way_variance_is_repaired_with_a_warning():
     first, second = np.arange(64) % 2, np.arange(64) // 2 % 2
     endog = (first == second) + np.random.default_rng(0).normal(0, 0.01, 64)

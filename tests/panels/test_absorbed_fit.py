@@ -13,7 +13,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from retire import RetireModel
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::retire.IncidentalBiasWarning", "ignore::retire.ClippingWarning"
+    "ignore::retire.FewClustersWarning",
+    "ignore:cov_type=.HAC. takes all rows",
+    "ignore::retire.IncidentalBiasWarning",
+    "ignore::retire.ClippingWarning",
 )
 SLOPES = ["x", "z"]
 
@@ -175,23 +178,6 @@ def test_an_absorbed_regressor_is_named_or_dropped(panel, term, message):
 def test_a_slope_that_rests_on_one_row_warns(panel):
     with pytest.warns(ValueWarning, match="'once' rests on one row"):
         smf.retire("y ~ x + once | firm", panel.assign(once=1.0 * (panel.index == 5))).fit()
-
-
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda model: model.fit(cov_type="HC3"), "'HC3' does not take absorbed"),
-        (lambda model: model.fit(cov_type="jackknife"), "'jackknife' does not take absorbed"),
-        (lambda model: model.fit(method="sncd"), "'sncd' does not take absorbed"),
-        (lambda model: model.fit_regularized(0.1), "fit_regularized does not take absorbed"),
-        (lambda model: model.fit_path(), "fit_path does not take absorbed"),
-        (lambda model: model.fit_cv(), "fit_cv does not take absorbed"),
-        (lambda model: model.fit().get_prediction(), "get_prediction does not take absorbed"),
-    ],
-)
-def test_what_is_refused_is_named(panel, call, message):
-    with pytest.raises(ValueError, match=message):
-        call(smf.retire("y ~ x | firm", panel))
 
 
 def test_the_bootstrap_has_the_draws_of_the_fit_with_dummies(panel):

@@ -115,3 +115,16 @@ def test_a_bias_that_the_data_show_warns_unless_accepted(panel):
 def test_what_it_cannot_do_is_named(panel, formula, options, message):
     with pytest.raises(ValueError, match=message):
         smf.retire(formula, panel, tau=TAU).fit(**options)
+
+
+@pytest.mark.parametrize("scale", [0, 0.5])
+def test_a_large_panel_gets_the_advice_that_the_correction_bears_out(scale, recwarn):
+    generator, (unit, year) = np.random.default_rng(0), np.divmod(np.arange(60_000), 10)
+    x = generator.chisquare(3, 60_000) / 3
+    endog = generator.normal(size=6000)[unit] + x + (1 + scale * x) * generator.normal(size=60_000)
+    model = RetireModel(endog, x, 0.9, absorb=[unit, year])
+    plain, corrected = model.fit(), model.fit(bias_correction="jackknife")
+    assert len(recwarn) == bool(scale)
+    if scale:
+        foreseen = float(str(recwarn[0].message).split(" to ")[1].split(",")[0])
+        assert 0.5 < (foreseen - plain.params) / (corrected.params - plain.params) < 1.2

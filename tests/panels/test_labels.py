@@ -37,6 +37,7 @@ def test_spellings_of_one_model(panel, engine, formula, same):
     assert_allclose(fit.predict(data[::7]), expected.fittedvalues[::7], 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::retire.FewClustersWarning")
 def test_a_bar_in_a_call_or_between_booleans_is_still_or(panel, engine):
     data = panel.assign(a=panel.x > 0, b=panel.z > 2)
     expected = _fit("y ~ x + either", data.assign(either=data.a | data.b))
@@ -55,7 +56,6 @@ def test_a_bar_in_a_call_or_between_booleans_is_still_or(panel, engine):
         ("y ~ x | firm | year", r"has \| after its"),
         ("y ~ x | firm * year", r"has \* after its"),
         ("y ~ x | firm[z]", "slope in each level"),
-        ("y ~ 1 | firm", "no regressor"),
         ("y ~ x | z", "each is alone in an absorbed level"),
         ("y ~ x | frim", "frim"),
     ],

@@ -73,6 +73,7 @@ def test_the_bootstrap_solves_for_tau_again():
     assert "treat it as known" in " ".join(fit.summary().as_text().split())
 
 
+@pytest.mark.filterwarnings("ignore::retire.FewClustersWarning")
 def test_with_effects_sparse_columns_and_saving(frame):
     options = {"gamma": np.inf, "weights": "w"}
     absorbed, dummies = (
@@ -95,8 +96,6 @@ def test_what_is_undefined_is_named(frame):
         model.fit().expected_shortfall()
     with pytest.raises(ValueError, match="level must be"):
         model.fit_at_quantile(5)
-    with pytest.raises(ValueError, match="fit_at_quantile does not take bias_correction"):
-        smf.retire("y ~ x | firm", frame).fit_at_quantile(0.9, bias_correction="jackknife")
     with pytest.warns(UserWarning, match="crosses the mean's in row"):
         model.fit_at_quantile(0.9).expected_shortfall({"x": [-1e3, 1e3], "z": [2, 2]})
 

@@ -37,6 +37,8 @@ FITS = {
 }
 every_result = pytest.mark.parametrize("kind", FITS)
 
+pytestmark = pytest.mark.filterwarnings("ignore::retire.FewClustersWarning")
+
 
 def _model(frame):
     def halve(values):

@@ -22,6 +22,7 @@ from retire.data.formula.effects import Effects
 from retire.data.formula.encoder import FormulaEncoder
 from retire.data.formula.engines import Engine, Patsy, Specimen, active_engine
 from retire.data.formula.evaluation import Values, evaluate, relearns
+from retire.data.formula.expression import look_up
 from retire.data.formula.factors import (
     Factor,
     check_finite,
@@ -33,11 +34,18 @@ from retire.data.formula.factors import (
 from retire.data.formula.inputs import Inputs
 from retire.data.formula.matrix import CodedTerm, assemble
 from retire.data.formula.variables import NUMBERS, Sample
-from retire.data.frames import check_unique, numeric_column, polars_argument, to_frame
+from retire.data.frames import (
+    check_unique,
+    numeric_column,
+    polars_argument,
+    to_frame,
+    with_index_levels,
+)
 from retire.data.labels import Labels
 from retire.data.rows import Rows, take
 from retire.data.terms.base import Argument, Expansion
 
+_WIDE = 100  # columns of one term, from which it pays to keep them sparse
 _LONG_RUN = 20  # columns; fewer gain nothing from being read together
 
 
@@ -60,6 +68,8 @@ def from_formula(
     )
     frame, matrices = to_frame(data, "data")
     check_unique(frame.columns, "data")
+    from_index = _index_levels(formula, frame, scope)
+    frame, reserved = with_index_levels(frame, from_index), reserved + from_index
     rows = Rows(len(frame), frame.index, frame.copy(deep=False)).select(subset)
     if rows.n_selected == 0:
         raise ValueError(f"The data has no rows to fit{'' if subset is None else ' in subset'}.")
@@ -71,12 +81,24 @@ def from_formula(
     parsed = parse(regression, inputs, engine, reserved)
     weights, labels = read_weights(weights, rows), effects.labels if effects else []
     dataset, n_singletons = _build(
-        formula, parsed, inputs, rows, weights, labels, missing, engine, is_sparse
+        formula, parsed, inputs, rows, weights, labels, missing, engine, is_sparse or None
     )
-    dataset = finalize(_without(dataset, drop_cols), missing)
+    dataset = finalize(_without(dataset, drop_cols), missing, has_effects=effects is not None)
     if effects is None:
         return dataset
     return with_effects(dataset, labels, missing, effects.reader, n_singletons)
+
+
+def _index_levels(formula: str, frame: Any, scope: Mapping[str, Any]) -> list[str]:
+    """Those that the formula names. The caller's variable wins, unless it cannot be a factor."""
+    found = []
+    for name in frame.index.names:
+        if isinstance(name, str) and name in formula and name not in frame.columns:
+            is_defined, value = look_up(scope, name)
+            is_before_bar = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", formula.partition("|")[0])
+            if not is_defined or not (is_before_bar or np.ndim(value)):
+                found.append(name)
+    return found
 
 
 def parse(formula: str, inputs: Inputs, engine: Engine, reserved: Sequence[str]) -> syntax.Parsed:
@@ -113,9 +135,10 @@ def _build(
     absorbed: Sequence[Labels],
     missing: str,
     engine: Engine,
-    is_sparse: bool,
+    is_sparse: bool | None,
 ) -> tuple[Dataset, int]:
-    """The dataset, and the number of singletons that it has left out."""
+    """The dataset, and the number of singletons that it has left out. By default a term may ask to
+    stay sparse."""
     _check_removals(parsed, inputs)
     if len(parsed.left) != 1 or not parsed.left[0].atoms:
         names = [":".join(parsed.atoms[j].name for j in term.atoms) or "1" for term in parsed.left]
@@ -143,13 +166,18 @@ def _build(
     for k in range(n_right):
         factors[k], specimen = _with_levels(factors[k], found[k], fitted, engine)
         specimens.append(specimen)
-    coder = Coder(factors[:n_right], specimens, alone, engine, is_sparse)
     expansions = {
-        term: _expansion(term, factors, found, specimens, fitted) for term in terms if term.call
+        term: _expansion(term, factors, found, specimens, fitted, syntax.Term(()) in terms)
+        for term in terms
+        if term.call
     }
+    if is_sparse is None:
+        wide = (each.is_sparse and len(each.names("")) > _WIDE for each in expansions.values())
+        is_sparse = not absorbed and any(wide)
+    coder = Coder(factors[:n_right], specimens, alone, engine, is_sparse)
     coded, names = coder.code(terms, int(complete.sum()), expansions)
     if absorbed:
-        coded, names = _without_intercept(coded, names, formula)
+        coded, names = coded[1:], names[1:]  # every ordering puts the intercept first
 
     columns, kept = [], complete & ~is_single
     for factor, values in zip(coder.factors, found, strict=False):
@@ -211,6 +239,7 @@ def _expansion(
     found: Sequence[Values],
     specimens: Sequence[Specimen],
     fitted: Mask,
+    has_constant: bool,
 ) -> Expansion:
     assert term.call is not None
     arguments = []
@@ -223,22 +252,10 @@ def _expansion(
         )
         arguments.append(Argument(factor.name, rows[fitted], factor.levels))
     try:
-        return term.call.kind.learn(arguments, **dict(term.call.options))
+        return term.call.kind.learn(arguments, has_constant, **dict(term.call.options))
     except (TypeError, ValueError) as error:
         reason = re.sub(r"^[\w.]*learn\(\)", "it", str(error))
         raise ValueError(f"The term {term.call.name!r} cannot be built: {reason}") from None
-
-
-def _without_intercept(
-    terms: list[CodedTerm], names: list[str], formula: str
-) -> tuple[list[CodedTerm], list[str]]:
-    """Every ordering puts it first."""
-    if len(names) == 1:
-        raise ValueError(
-            f"The formula {formula[:80]!r} has no regressor before its |. For the levels' own "
-            "expectiles, write them as dummies: 'y ~ 0 + C(firm)'."
-        )
-    return terms[1:], names[1:]
 
 
 def _regressors(

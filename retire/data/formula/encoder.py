@@ -24,7 +24,7 @@ from retire.data.formula.factors import (
 )
 from retire.data.formula.matrix import CodedTerm, assemble, contrast_matrix
 from retire.data.formula.variables import Sample, Variable
-from retire.data.frames import check_unique, to_frame
+from retire.data.frames import check_unique, to_frame, with_index_levels
 from retire.design.matrices import DesignMatrix, canonical, is_sparse
 
 
@@ -64,6 +64,11 @@ class FormulaEncoder:
         rows = np.zeros((len(levels), self.width))
         rows[:, self.term_columns().get(term, [])] = contrast_matrix(parts[0][1])
         return levels, rows
+
+    def axes(self) -> dict[str, list[Any]]:
+        """For each term that has any, its `Expansion.axes`."""
+        found = {term.name: term.expansion.axes() for term in self.terms if term.expansion}
+        return {name: axes for name, axes in found.items() if axes}
 
     def quadratic_penalty(self) -> Floats | None:
         total, start = None, 0
@@ -133,6 +138,7 @@ class FormulaEncoder:
         if isinstance(data, pd.Series):
             data = data.to_frame() if data.name in wanted else data.to_frame().T
         frame, matrices = to_frame(data, "exog")
+        frame = with_index_levels(frame, needed)
         given = frame.columns.tolist()
         check_unique([name for name in given if name in wanted], "exog")
         extras = {

@@ -24,14 +24,18 @@ class Expansion:
     """The columns that a term makes of its arguments, once it has learnt from the fitted rows.
 
     The arguments at the positions in `categorical` are read as labels. A term that `needs_rows`
-    learns from their values and not only their levels, which Dask data does not allow.
+    learns from their values and not only their levels, which Dask data does not allow. One that
+    `is_sparse` makes the whole design sparse if it has many columns.
     """
 
     categorical: ClassVar[tuple[int, ...]] = ()
     needs_rows: ClassVar = True
+    is_sparse: ClassVar = False
 
     @classmethod
-    def learn(cls, arguments: Sequence[Argument], **options: Any) -> "Expansion":
+    def learn(
+        cls, arguments: Sequence[Argument], has_constant: bool, **options: Any
+    ) -> "Expansion":
         """`options` are the call's keywords."""
         raise NotImplementedError
 
@@ -46,3 +50,10 @@ class Expansion:
     def penalty(self) -> Floats | None:
         """A matrix S, if the term adds b' S b / 2 to the mean loss."""
         return None
+
+    def axes(self) -> list[tuple[str, str, list[Any], list[str | None]]]:
+        """Its columns as curves over a factor.
+
+        Each has that factor's name, its own, the levels, and each one's column (None: a reference).
+        """
+        return []

@@ -4,14 +4,18 @@ The factor with the most levels is solved exactly inside each product, so one fa
 iteration. Coefficients are the regressors' and then the levels'.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from retire._kernel.columns.levels import balanced_product
 from retire._typing import Floats
 from retire.design.absorbed.levels import Levels
+from retire.design.absorbed.reduced import Reduced
 
 _RIDGE = 1e-12  # several factors' dummies are collinear, and rounding must not drive them apart
 _SPARE_ITERATIONS = 100
+_TRIAL, _SLOW = 6, 0.3  # iterations, and the share of the way left that they should go
 _PATIENCE = 4  # times the iterations that exact arithmetic would need
 
 
@@ -37,6 +41,8 @@ class WeightedSystem:
         self._main = int(np.argmax(levels.sizes))
         span = levels.spans[self._main]
         self._solved = slice(self._p + span.start, self._p + span.stop)
+        self._solve_levels: Callable[[Floats], Floats] | None = None
+        self._is_helped = False  # or help was sought in vain
         self._inverse = 1 / self._diagonal[self._solved]
         self._iterated = np.r_[: self._solved.start, self._solved.stop : len(self._diagonal)]
 
@@ -52,21 +58,35 @@ class WeightedSystem:
         fitted *= self._weights
         rest = (pull - np.r_[fitted @ self._matrix, levels.sums(fitted)])[free]
         diagonal, direction = self._diagonal[free], np.zeros(len(pull))
-        previous = np.inf
-        for _ in range(_PATIENCE * len(free) + _SPARE_ITERATIONS):
+        previous, before, mark = np.inf, 0 * rest, rest @ (rest / diagonal)
+        for count in range(_PATIENCE * len(free) + _SPARE_ITERATIONS):
             scaled = rest / diagonal
             size = rest @ scaled
             if size <= goal:
                 break
-            own = direction[free] = scaled + size / previous * direction[free]
+            if count and count % _TRIAL == 0 and not self._is_helped:
+                if size > mark * (goal / mark) ** _SLOW:
+                    self._is_helped, self._solve_levels = True, self._level_solver()
+                    previous = np.inf if self._solve_levels else previous
+                mark = size
+            turn = size
+            if self._solve_levels is not None:
+                scaled[p:] = self._solve_levels(rest[p:])
+                size = rest @ scaled
+                turn = size - before @ scaled  # which forgives that solver's small errors
+            own = direction[free] = scaled + turn / previous * direction[free]
             image = self._product(direction, fitted)[free] + _RIDGE * diagonal * own
             curvature = own @ image
             if not curvature > 0:
                 break
             step += size / curvature * direction
-            rest -= size / curvature * image
-            previous = size
+            rest, before, previous = rest - size / curvature * image, rest, size
         return step
+
+    def _level_solver(self) -> Callable[[Floats], Floats] | None:
+        """For levels that few rows join, on which plain conjugate gradients crawl."""
+        reduced = Reduced(self._levels, self._weights) if self._levels.sizes[1:] else None
+        return reduced.solver() if reduced and reduced.is_sparse else None
 
     def _product(self, direction: Floats, fitted: Floats) -> Floats:
         """It also fills in the main factor's part of `direction`. `fitted` is scratch space."""

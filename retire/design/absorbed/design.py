@@ -2,20 +2,23 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import ClassVar
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
+from retire import limits
 from retire._kernel.columns.dense import DenseColumns
 from retire._kernel.linalg.gram import weighted_gram
 from retire._kernel.linalg.passes import row_norms
-from retire._typing import Floats, Indices
+from retire._typing import Codes, Floats, Indices
+from retire.design import matrices
 from retire.design.absorbed.conjugate import ConjugateEquations, WeightedSystem
-from retire.design.absorbed.levels import Levels
+from retire.design.absorbed.levels import Levels, essential_factors, rank
+from retire.design.absorbed.reduced import Reduced
 from retire.design.absorbed.stepper import LevelNewton
 from retire.design.basis import MAX_GROUPS, CollinearColumns
 from retire.design.dense import DenseRows, LocalDesign
@@ -28,7 +31,8 @@ from retire.design.roots import inverse_root, triangle_of
 _ROUGH, _CLOSE, _EXACT = 1e-7, 1e-10, 1e-15
 _MAX_INFLATION = 1e4  # of a variance by the effects, up to which a rough sweep shows full rank
 _NOTABLE = 0.1  # a leverage that at most ten rows per regressor can have
-_FLAT = 1e-9  # of the largest curvature: the weight with which a clipped row places its level
+_ALONE = 1e-6
+FLAT = 1e-9  # of the largest curvature: the weight with which a clipped row places its level
 
 
 @dataclass(frozen=True)
@@ -70,15 +74,20 @@ def _sweep(problem: Problem, most_groups: int | None) -> _Swept:
 class _NetRows(DenseRows):
     """The regressors less their effects at one curvature."""
 
-    def __init__(self, matrix: Floats, shares: Floats, basis: Basis, levels: Levels) -> None:
-        super().__init__(matrix, shares, replace(basis, gram=weighted_gram(matrix, shares)))
-        self._levels = levels
+    def __init__(
+        self, matrix: Floats, shares: Floats, basis: Basis, levels: Levels, weights: Floats
+    ) -> None:
+        super().__init__(matrix, shares, replace(basis, gram=matrices.gram(matrix, shares)))
+        self._levels, self._weights = levels, weights
 
     def leverage(self, curvature: Floats, bread: Floats) -> Floats:
-        """A lower bound, which counts only each row's most influential level."""
-        weights = curvature * self.shares
-        lightest = self._levels.sums(weights)[self._levels.codes].min(axis=1)
-        return super().leverage(curvature, bread) + weights / np.where(lightest > 0, lightest, 1)
+        """A row that alone places its level has no say in the slopes, and counts as zero."""
+        levels, weights = self._levels, self._weights
+        if levels.sizes[1:]:
+            by_effects = Reduced(levels, weights).leverage()
+        else:
+            by_effects = weights / levels.sums(weights)[levels.codes[:, 0]]
+        return np.where(by_effects > 1 - _ALONE, 0, super().leverage(curvature, bread) + by_effects)
 
 
 class AbsorbedDesign(LocalDesign):
@@ -165,30 +174,77 @@ class AbsorbedDesign(LocalDesign):
         by_column = np.abs(pull[: self.p] @ self.basis.loadings).max(initial=0)
         return float(max(by_column, (np.abs(pull[self.p :]) / np.sqrt(self.level_shares)).max()))
 
+    def _weights(self, curvature: Floats) -> Floats:
+        return self.shares * np.maximum(curvature, FLAT * (curvature.max() or 1))
+
     def sandwich_rows(self, curvature: Floats) -> DenseRows:
         """The basis less its effects at this curvature: the rows of the slopes' sandwich."""
-        weights = self.shares * np.maximum(curvature, _FLAT * (curvature.max() or 1))
+        weights = self._weights(curvature)
         system, columns = WeightedSystem(self.levels, weights), self._matrix.T.copy()
         for column in columns:
             system.sweep_out(column, _CLOSE)
-        return _NetRows(columns.T, self.shares, self.basis, self.levels)
+        return _NetRows(columns.T, self.shares, self.basis, self.levels, weights)
+
+    def shared_effects(self, curvature: Floats, clusters: Indices) -> Callable[[Indices], Floats]:
+        """A factor that lies within the clusters leaves with them, so it is only swept out."""
+        levels, weights, every = (
+            self.levels,
+            self._weights(curvature),
+            range(len(self.levels.sizes)),
+        )
+        nested = [k for k in every if levels.is_nested(k, clusters)]
+        if len(nested) == len(every):
+            return super().shared_effects(curvature, clusters)
+        shared = levels.of_factors([k for k in every if k not in nested])
+        limits.check_joint_levels(
+            shared.total, "cov_type='jackknife', with factors that cross its clusters,"
+        )
+        dummies = shared.dummies()
+        weighted = sparse.diags(weights) @ dummies
+        gram, units = (dummies.T @ weighted).toarray(), np.sqrt(shared.sums(weights))
+        if nested:
+            inner = levels.of_factors(nested)
+            limits.check_memory(
+                3 * inner.total * shared.total, "cov_type='jackknife'", "Use cov_type='cluster'."
+            )
+            system, cross = WeightedSystem(inner, weights), (weighted.T @ inner.dummies()).toarray()
+            means = np.array([system.solve(own, _CLOSE) for own in cross]).T
+            gram -= cross @ means
+        values, vectors = np.linalg.eigh(gram / units / units[:, None])
+        root = vectors[:, values > FLAT] / np.sqrt(values[values > FLAT]) / units[:, None]
+        if not nested:
+            return lambda rows: dummies[rows] @ root
+        means = means @ root
+        return lambda rows: dummies[rows] @ root - means[inner.codes[rows]].sum(axis=1)
+
+    def effect_loads(self, curvature: Floats, codes: Codes) -> Floats:
+        system = WeightedSystem(self.levels, self._weights(curvature))
+        loads = np.zeros((len(codes), self.n))
+        for own, row in zip(codes, loads, strict=True):
+            pull = np.zeros(self.levels.total)
+            pull[own] = 1
+            self.levels.add_to(row, system.solve(pull, _CLOSE))
+        return loads.T
 
     def cluster_corrections(self, groups: Sequence[Indices], counts: Sequence[int]) -> list[float]:
         """As in fixest, two ways share the correction of the one with fewer clusters.
 
         A factor that lies within clusters costs no degrees of freedom beyond the constant's.
         """
-        nested = sum(
-            size - 1
-            for factor, size in enumerate(self.levels.sizes)
-            if any(self.levels.is_nested(factor, codes) for codes in groups)
-        )
-        fewest = min(counts)
-        return [fewest / (fewest - 1) * (self.n - 1) / (self.df_resid + nested)] * len(counts)
+        levels, fewest = self.levels, min(counts)
+        crossing = [
+            factor
+            for factor in essential_factors(levels.sizes, levels.links)
+            if not any(levels.is_nested(factor, codes) for codes in groups)
+        ]
+        df = self.n - self.p - max(rank(levels.sizes, levels.links, crossing), 1)
+        return [fewest / (fewest - 1) * (self.n - 1) / df] * len(counts)
 
     def high_leverage(self, bound: float) -> Indices:
         """The rows whose leverage may exceed `bound`: the regressors' part, plus twice the sum over
         factors of the row's share of its level."""
+        if self.p == 0:
+            return np.empty(0, dtype=np.intp)
         long = np.flatnonzero(self.shares * row_norms(self._matrix, np.ones(self.p)) > _NOTABLE)
         by_level = (1 / self.level_shares[self.levels.codes[long]]).sum(axis=1)
         return long[self.shares[long] * ((self.rows(long) ** 2).sum(axis=1) + 2 * by_level) > bound]

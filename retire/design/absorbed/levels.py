@@ -3,6 +3,8 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -35,6 +37,7 @@ class Levels:
 
     codes: Codes
     sizes: tuple[int, ...]
+    known_links: tuple[Link, ...] | None = None
 
     @classmethod
     def of(cls, factors: Sequence[Codes], sizes: Sequence[int]) -> "Levels":
@@ -84,10 +87,20 @@ class Levels:
         cluster_of[self.codes[:, factor]] = clusters
         return np.array_equal(cluster_of[self.codes[:, factor]], clusters)
 
-    def links(self) -> tuple[Link, ...]:
-        return tuple(
-            self._link(*pair) for pair in itertools.combinations(range(len(self.sizes)), 2)
+    def of_factors(self, factors: Sequence[int]) -> "Levels":
+        own = [self.own_codes(k).astype(np.int32) for k in factors]
+        return Levels.of(own, [self.sizes[k] for k in factors])
+
+    def dummies(self) -> Any:
+        (n, count), ones = self.codes.shape, np.ones(self.codes.size)
+        return sparse.csr_array(
+            (ones, self.codes.ravel(), np.arange(0, n * count + 1, count)), (n, self.total)
         )
+
+    @cached_property
+    def links(self) -> tuple[Link, ...]:
+        pairs = itertools.combinations(range(len(self.sizes)), 2)
+        return self.known_links or tuple(self._link(*pair) for pair in pairs)
 
     def _link(self, earlier: int, later: int) -> Link:
         n, ends = len(self.codes), (self.codes[:, earlier], self.codes[:, later])
@@ -106,9 +119,22 @@ def _references(links: Sequence[Link]) -> list[Link]:
     ]
 
 
-def rank(sizes: Sequence[int], links: Sequence[Link]) -> int:
-    """That of the dummies: exact for two factors, and at most this for more."""
-    return sum(sizes) - sum(link.count for link in _references(links))
+def essential_factors(sizes: Sequence[int], links: Sequence[Link]) -> list[int]:
+    """All but those that only group the levels of another, as households do their members."""
+    coarser = set()
+    for link in links:
+        if link.count == sizes[link.later]:
+            coarser.add(link.later)
+        elif link.count == sizes[link.earlier]:
+            coarser.add(link.earlier)
+    return [k for k in range(len(sizes)) if k not in coarser]
+
+
+def rank(sizes: Sequence[int], links: Sequence[Link], factors: Sequence[int] | None = None) -> int:
+    """That of these factors' dummies: exact for two essential ones, and at most this for more."""
+    factors = essential_factors(sizes, links) if factors is None else factors
+    among = [link for link in links if link.earlier in factors and link.later in factors]
+    return sum(sizes[k] for k in factors) - sum(link.count for link in _references(among))
 
 
 def normalized(effects: Floats, sizes: Sequence[int], links: Sequence[Link]) -> list[Floats]:
@@ -119,8 +145,3 @@ def normalized(effects: Floats, sizes: Sequence[int], links: Sequence[Link]) -> 
         parts[link.later] -= shifts[link.later_sets]
         parts[link.earlier] += shifts[link.earlier_sets]
     return parts
-
-
-def counted_levels(sizes: Sequence[int]) -> int:
-    """What the effects cost in degrees of freedom, as in fixest: one reference per later factor."""
-    return sum(sizes) - max(len(sizes) - 1, 0)

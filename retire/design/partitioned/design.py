@@ -76,6 +76,11 @@ def _influences(units: Units, scores: Sequence[Lazy], block: RowBlock) -> Floats
     return np.hstack([view.z * score.on(view)[:, None] for score in scores])
 
 
+def _squares(units: Units, loadings: Floats, block: RowBlock) -> Floats:
+    view = View(block, units)
+    return view.shares[:, None] * (view.z @ loadings) ** 2
+
+
 class _Equations(GramEquations):
     """The last pass's Hessian serves a step, though gamma has moved since."""
 
@@ -352,3 +357,7 @@ class PartitionedDesign(BasisDesign):
         for clusters, (_, count) in zip(groups, found, strict=False):
             clusters.count = count
         return found
+
+    def cluster_shares(self, loadings: Floats, clusters: Clusters) -> Floats:
+        job = partial(_squares, self._units, loadings)
+        return self._source.cluster_products(job, [[clusters]])[0][0].diagonal()

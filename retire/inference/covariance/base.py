@@ -1,7 +1,7 @@
 """What a type of covariance declares, and the sandwich that most of them share."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -18,7 +18,8 @@ class CovarianceSpec:
     """A type with its settings. Each of `groups` is codes from 0, or `Clusters`.
 
     `lag_weights` start at lag 0. With `may_switch`, Bahadur errors give way to the jackknife where
-    they are too small.
+    they are too small. `periods` ranks each row's time, and `group_names` are for reports. Two ways
+    of clustering `overlap` if the products that they share count twice.
     """
 
     cov_type: str
@@ -27,10 +28,21 @@ class CovarianceSpec:
     use_correction: bool = False
     df_correction: bool = False
     may_switch: bool = False
+    periods: Indices | None = None
+    group_names: tuple[str, ...] = ()
+    overlap: bool = False
+    by_clusters: bool = False  # whether a correction counts them, and not only the rows
 
     @property
     def n_groups(self) -> tuple[int, ...]:
         return tuple(getattr(way, "count", 0) or int(way.max()) + 1 for way in self.groups)
+
+    def of_rows(self, rows: Indices | None) -> "CovarianceSpec":
+        if rows is None:
+            return self
+        return replace(
+            self, groups=tuple(np.unique(way[rows], return_inverse=True)[1] for way in self.groups)
+        )
 
 
 class Keywords(Protocol):
@@ -45,6 +57,12 @@ class Keywords(Protocol):
 
     def units(self) -> tuple[Any, ...]:
         """The same, or else the first absorbed factor. It is an error if there is neither."""
+
+    def periods(self) -> Indices | None:
+        """Each row's rank among the distinct values of `time`, if that was given."""
+
+    @property
+    def has_effects(self) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -80,9 +98,17 @@ class CovarianceType:
     def describe(self, spec: CovarianceSpec) -> str:
         return f"Standard errors are heteroscedasticity robust ({spec.cov_type})."
 
-    def remedy_for_negative_variance(self, spec: CovarianceSpec) -> str | None:
-        """None for a sum of squares, which only rounding can make negative."""
+    def safer(self, spec: CovarianceSpec) -> tuple[CovarianceSpec, str] | None:
+        """If a variance can be negative: settings under which none is, and what they change."""
         return None
+
+    def cluster_counts_matter(self, spec: CovarianceSpec) -> bool:
+        """Whether the errors need many clusters to be valid."""
+        return False
+
+    def moves(self, design: Design, fit: SolvedFit, spec: CovarianceSpec) -> Floats:
+        """How each row moves the coefficients in the basis, for fits that are to be combined."""
+        return self.influences(design, fit).moves()
 
     def influences(self, design: Design, fit: SolvedFit) -> Influences:
         return Parts.of(design, fit).influences()

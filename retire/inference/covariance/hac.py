@@ -1,6 +1,7 @@
 """Newey and West's errors for one time series, whose rows are in order."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -25,14 +26,24 @@ def lag_weights(name: str, given: Keywords) -> Floats:
         return weights
     if checks.choice("kernel", kernel, ("bartlett", "uniform")) == "uniform":
         return np.ones(maxlags + 1)
+    return _bartlett(maxlags)
+
+
+def _bartlett(maxlags: int) -> Floats:
     return 1 - np.arange(maxlags + 1) / (maxlags + 1)
 
 
 class HAC(CovarianceType):
-    keywords: ClassVar = ("maxlags", "kernel", "weights_func", "use_correction")
+    keywords: ClassVar[tuple[str, ...]] = ("maxlags", "kernel", "weights_func", "use_correction")
     needs: ClassVar = frozenset({Need.ROWS})
 
     def spec(self, name: str, given: Keywords) -> CovarianceSpec:
+        if given.has_effects:
+            checks.warn(
+                "cov_type='HAC' takes all rows as one time series, so in a panel it depends on "
+                "their order. Use cov_type='hac-panel' or 'hac-groupsum', with cov_kwds={'time': "
+                "..., 'maxlags': ...}."
+            )
         corrected = given.flag("use_correction", False)
         return CovarianceSpec(name, (), lag_weights(name, given), corrected)
 
@@ -41,8 +52,11 @@ class HAC(CovarianceType):
         lags = len(spec.lag_weights) - 1
         return f"Standard errors are heteroscedasticity and autocorrelation robust ({lags} lags)."
 
-    def remedy_for_negative_variance(self, spec: CovarianceSpec) -> str | None:
-        return "the Bartlett kernel"
+    def safer(self, spec: CovarianceSpec) -> tuple[CovarianceSpec, str]:
+        assert spec.lag_weights is not None
+        return replace(
+            spec, lag_weights=_bartlett(len(spec.lag_weights) - 1)
+        ), "Bartlett's kernel is used"
 
     def meat(
         self, design: Design, rows: RowSums, scores: Sequence[RowValues], spec: CovarianceSpec

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from retire.design.interface import Design, Need
+from retire.design.interface import Design
 from retire.inference.covariance.base import CovarianceType
 from retire.inference.sandwich import SINGULAR, Influences, Parts
 from retire.solvers.solution import SolvedFit
@@ -15,7 +15,6 @@ class FullLeverage(ValueError):
 
 
 class HC2(CovarianceType):
-    needs: ClassVar = frozenset({Need.COLUMNS})
     power: ClassVar = 0.5
 
     def influences(self, design: Design, fit: SolvedFit) -> Influences:

@@ -16,12 +16,11 @@ from retire.solvers.solution import SolvedFit
 
 class Jackknife(CovarianceType):
     keywords: ClassVar = ("groups",)
-    needs: ClassVar = frozenset({Need.COLUMNS})
     needs_with: ClassVar = {"groups": frozenset({Need.ROWS})}
     uses_t: ClassVar = True
 
     def spec(self, name: str, given: Keywords) -> CovarianceSpec:
-        ways = given.groups()
+        ways = given.units() if given.has_effects else given.groups()
         if len(ways) > 1:
             raise ValueError(
                 "cov_type='jackknife' takes one set of groups. For two, use cov_type='cluster'."
@@ -30,7 +29,18 @@ class Jackknife(CovarianceType):
 
     def describe(self, spec: CovarianceSpec) -> str:
         unit = f"of {spec.n_groups[0]} clusters" if spec.groups else "row"
+        unit += f" of {spec.group_names[0]}" if spec.group_names else ""
         return f"Standard errors are from the jackknife, which leaves out one {unit} at a time."
+
+    def cluster_counts_matter(self, spec: CovarianceSpec) -> bool:
+        return bool(spec.groups)
+
+    def moves(self, design: Design, fit: SolvedFit, spec: CovarianceSpec) -> Floats:
+        """A cluster's move stands in one of its rows."""
+        (codes,) = spec.groups
+        moves = np.zeros((design.n, len(design.basis.gram)))
+        moves[np.unique(codes, return_index=True)[1]] = leave_out.by_clusters(design, fit, codes)[0]
+        return moves
 
     def meat(
         self, design: Design, rows: RowSums, scores: Sequence[RowValues], spec: CovarianceSpec
@@ -51,6 +61,9 @@ class Jackknife(CovarianceType):
         each, undefined = zip(
             *(leave_out.by_clusters(design, fit, spec.groups[0]) for fit in fits), strict=True
         )
+        if given is not None:
+            sums = [np.bincount(spec.groups[0], column) for column in given.moves().T]
+            each = tuple(np.hsplit(np.transpose(sums), len(fits)))
         terms, count, moves = design.basis.transform, len(each[0]), np.hstack(each)
         dfs = [
             leave_out.satterthwaite(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from retire import checks
+from retire import checks, limits
 from retire._typing import Floats, Indices
 from retire.design.interface import Design
 from retire.inference import leave_out, leverage, sandwich
@@ -70,12 +70,14 @@ def _estimate(
     inner, lone_terms = found.matrix, sorted({*lone[0].tolist(), *found.undefined.tolist()})
     transform = linalg.block_diag(*[basis.transform] * len(fits)) if fits[1:] else basis.transform
     joint = transform @ inner @ transform.T
-    if (remedy := kind.remedy_for_negative_variance(spec)) and (np.diag(joint) < 0).any():
-        checks.warn(
-            f"cov_type={spec.cov_type!r} gave a negative variance, so the covariance's negative "
-            f"eigenvalues were set to zero. Use {remedy}."
-        )
-        inner = sandwich.without_negative_part(inner, basis.whitener)
+    if (
+        (safer := kind.safer(spec))
+        and (np.diag(joint) < 0).any()
+        and not any(fit.solution.exact for fit in fits)
+    ):
+        spec, change = safer
+        checks.warn(f"cov_type={spec.cov_type!r} gave a negative variance, so {change}.")
+        inner = kind.estimate(design, fits, spec, corrected).matrix
         joint = transform @ inner @ transform.T
     covariances = []
     for k, fit in enumerate(fits):
@@ -110,7 +112,9 @@ def understated_terms(design: Design, fit: SolvedFit, errors: Floats) -> list[in
         left = leave_out.left_out(design, fit)
     except sandwich.SingularHessian:
         return None
+    except limits.TooManyLevels:
+        return []
     loadings, meat = design.basis.transform @ left.bread, sandwich.row_meat(left.rows, left.scores)
     variances = np.einsum("ij,ij->i", loadings @ meat, loadings)
-    limits = default.UNDERSTATED * design.basis.errors_from(errors**2)
-    return np.flatnonzero(variances > limits**2).tolist()
+    bounds = default.UNDERSTATED * design.basis.errors_from(errors**2)
+    return np.flatnonzero(variances > bounds**2).tolist()

@@ -71,7 +71,7 @@ class Covariance:
         return df
 
     def without_data(self) -> "Covariance":
-        return replace(self, spec=replace(self.spec, groups=()), influences=None)
+        return replace(self, spec=replace(self.spec, groups=(), periods=None), influences=None)
 
 
 def joint_df(covariances: Sequence[Covariance], joint: Floats, rows: Floats) -> float:
