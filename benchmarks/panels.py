@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import stats
 
 from benchmarks import study
-from benchmarks.harness import print_table
 from benchmarks.populations import expectile, flights
 from retire import RetireModel
 
@@ -100,11 +99,6 @@ def staggered(effect, batch):
     return found
 
 
-def _print(means):
-    table = means.map("{:.3f}".format).reset_index()
-    print_table(list(table.columns), table.to_numpy().tolist())
-
-
 def report(arguments):
     common = {"batch": range(1 if arguments.quick else 25), "tau": [0.9], "balanced": [True]}
     tasks = study.grid(noise=list(LAWS), rows=[4, 10], factors=[1, 2], **common)
@@ -115,9 +109,9 @@ def report(arguments):
         noise=["normal"], rows=[10], factors=[1, 2], **common | {"balanced": [False]}
     )
     found = study.run("panels", draws, tasks, arguments).drop(columns=["batch", "tau"])
-    _print(found.groupby(["noise", "balanced", "factors", "rows"]).mean())
+    study.show(found.groupby(["noise", "balanced", "factors", "rows"]).mean())
     tasks = study.grid(effect=["constant", "growing"], batch=common["batch"])
-    _print(
+    study.show(
         study.run("staggered", staggered, tasks, arguments)
         .drop(columns="batch")
         .groupby("effect")

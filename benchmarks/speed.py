@@ -9,8 +9,10 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import retire
+from benchmarks import smooths
 from benchmarks.harness import Unavailable, hardware, on_all_threads, print_table, race
 from benchmarks.peers import groups, ours, pyfixest, r, skglm, sklearn, statsmodels
+from benchmarks.peers.smooths import bam, pygam_search
 from benchmarks.populations import flights
 from examples import jtpa, malnutrition
 
@@ -47,6 +49,11 @@ def _flight_dummies():
         levels = data.groupby(names, observed=True).ngroup()
         blocks.append(sparse.coo_array((np.ones(len(data)), (rows, levels))))
     return sparse.hstack(blocks, format="csr"), data.arr_delay.to_numpy(float)
+
+
+def _flight_curves():
+    data = flights()[["arr_delay", "dep_delay", "distance", "sched_dep_time"]].dropna()
+    return data.sample(200_000, random_state=0).set_axis([*"yabc"], axis=1), 0.9
 
 
 def _arrays(formula, data):
@@ -184,6 +191,14 @@ CASES = {
         [partial(ours.scad, tau=tau, alpha=0.035) for tau in (0.1, 0.5, 0.9)] + [statsmodels.ols],
         "OLS",
         9,
+    ),
+    "smooths-200000": (lambda: (smooths.simulated(200_000), 0.9), [smooths.ours, bam], "bam", 5),
+    "smooths-flights": (_flight_curves, [smooths.ours, bam], "bam", 5),
+    "smooths-20000": (
+        lambda: (smooths.simulated(20_000), 0.9),
+        [smooths.ours, pygam_search],
+        "pyGAM",
+        5,
     ),
     "flights-effects": (
         lambda: ("arr_delay ~ dep_delay + distance | tailnum + dest + month", flights()),

@@ -9,7 +9,7 @@ import joblib
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import OUTPUT
+from benchmarks.harness import OUTPUT, print_table
 from retire.parallel import progress
 
 
@@ -68,3 +68,17 @@ def run(name, function, tasks, arguments, folder=OUTPUT):
             done[_key(record["task"])] = record
             report(count)
     return pd.DataFrame([{**task, **row} for task in tasks for row in done[_key(task)]["rows"]])
+
+
+def show(frame):
+    table = frame.map("{:.3f}".format).reset_index()
+    print_table(list(map(str, table.columns)), table.to_numpy().tolist())
+
+
+def main(description, parts):
+    options = parser(description)
+    options.add_argument("--only", choices=list(parts))
+    arguments = options.parse_args()
+    for name, part in parts.items():
+        if arguments.only in (None, name):
+            part(arguments)

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import study
-from benchmarks.harness import print_table
 from retire import RetireModel
 
 BATCH, UNITS, YEARS = 50, 40, 12
@@ -46,5 +45,4 @@ def report(arguments):
         batch=range(1 if arguments.quick else 20),
     )
     found = study.run("treated", draws, tasks, arguments).drop(columns="batch")
-    table = found.groupby(["source", "tau", "treated"]).mean().map("{:.3f}".format).reset_index()
-    print_table(list(table.columns), table.to_numpy().tolist())
+    study.show(found.groupby(["source", "tau", "treated"]).mean())

@@ -14,6 +14,7 @@ class Reweighter:
         n_steps: int,
         l1_weights: Floats,
         l2_weights: Floats,
+        fixed_l2: Floats,
         unit: Floats,
         barred: Floats,
         offset: float,

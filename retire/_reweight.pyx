@@ -51,6 +51,8 @@ cdef class Reweighter:
         The corners of the penalty's derivative, which is linear between them and flat beyond.
     l1_weights, l2_weights, unit, barred : (p,) arrays
         The penalty per unit of alpha acts on coef * unit. `barred` is inf for columns left out.
+    fixed_l2 : (p,) array
+        A ridge on coef that does not change with alpha.
     offset : float
         What was subtracted from the response.
     first_gamma : float
@@ -72,19 +74,19 @@ cdef class Reweighter:
     cdef double offset, first_gamma, gamma_tol
     cdef bint has_second_stage, in_doubt
     cdef Py_ssize_t n_steps, warm_steps, p, maxiter
-    cdef const double[::1] l1_weights, l2_weights, unit, barred
+    cdef const double[::1] l1_weights, l2_weights, fixed_l2, unit, barred
     cdef double[::1] l1, sizes
     cdef readonly Py_ssize_t n_nonzero
 
     def __init__(
         self, Solver first_step, new_solver, knots, Py_ssize_t n_steps,
-        l1_weights, l2_weights, unit, barred, double offset, double first_gamma,
+        l1_weights, l2_weights, fixed_l2, unit, barred, double offset, double first_gamma,
         double gamma_tol, Py_ssize_t maxiter, bint has_second_stage,
     ):
         self.solvers = [first_step] + [new_solver() for _ in range(n_steps - 1)]
         self.addresses = np.array([<size_t><void*>each for each in self.solvers], dtype=np.uintp)
         self.knots, self.n_steps, self.warm_steps = knots, n_steps, 1
-        self.l1_weights, self.l2_weights = l1_weights, l2_weights
+        self.l1_weights, self.l2_weights, self.fixed_l2 = l1_weights, l2_weights, fixed_l2
         self.unit, self.barred = unit, barred
         self.offset, self.first_gamma, self.p = offset, first_gamma, first_step.point.p
         self.gamma_tol, self.maxiter, self.has_second_stage = gamma_tol, maxiter, has_second_stage
@@ -189,7 +191,8 @@ cdef class Reweighter:
         if solver.collapsed:
             solver.point.loss.gamma = self.first_gamma
         for j in range(self.p):
-            solver.point.l1[j], solver.point.l2[j] = self.l1[j], alpha * self.l2_weights[j]
+            solver.point.l1[j] = self.l1[j]
+            solver.point.l2[j] = alpha * self.l2_weights[j] + self.fixed_l2[j]
         solver.minimize(tol, self.gamma_tol, self.maxiter)
         solver.report(verdict)
         return 0

@@ -12,6 +12,7 @@ MAX_LAGS = 100_000
 MAX_DRAWS = 1_000_000
 MAX_DIGITS = 20
 MAX_ABSORBED = 30
+MAX_BASIS = 1_000  # functions of one smooth
 MAX_JOINT_LEVELS = 5_000  # that some errors need in one dense matrix
 MAX_EFFECT_PRODUCTS = 2_000_000_000  # rows times predictions, whose errors include the effects'
 MAX_PAIRWISE_LEVELS = 500

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from retire.data.terms.base import Expansion
+from retire.objective.roughness import Roughness
 
 
 @dataclass(frozen=True)
@@ -25,5 +26,6 @@ class Ridge(Expansion):
     def columns(self, values):
         return values[0] ** np.arange(1, self.degree + 1)
 
-    def penalty(self):
-        return self.strength * np.eye(self.degree)
+    def roughness(self):
+        rows = np.eye(self.degree)
+        return Roughness(rows, np.ones((1, self.degree)), np.array([self.strength]), rows[:0])

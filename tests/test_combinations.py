@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from extensions import Ridge
 from numpy.testing import assert_allclose
 
-from retire.data.terms import TERMS
 from retire.design.choice import DESIGNS
 from retire.inference.covariance import TYPES
 from retire.options import combinations
-from retire.options.combinations import CORRECTION, FEATURES, OWN_PENALTY, PENALTY
+from retire.options.combinations import CORRECTION, FEATURES, MONOTONE, OWN_PENALTY, PENALTY
 
 dd = pytest.importorskip("dask.dataframe")
 PAIRS = [
@@ -49,7 +47,11 @@ def _options(names):
 
 def _run(data, names):
     """The slope on x, from a call that uses all of these."""
-    formula = "y ~ x + " + ("ridge(z)" if OWN_PENALTY in names else "z")
+    formula = "y ~ x + " + (
+        {OWN_PENALTY: "s(z, k=5)", MONOTONE: "s(z, k=5, monotone='increasing')"}.get(
+            next((name for name in names if "smooth" in name), None), "z"
+        )
+    )
     formula += " | firm" * ("absorbed" in names)
     rows = dd.from_pandas(data, npartitions=2) if "Dask" in names else data
     model, options = smf.retire(formula, rows, sparse="sparse" in names), _options(names)
@@ -76,8 +78,7 @@ def _run(data, names):
 
 @pytest.mark.parametrize(("first", "second"), PAIRS)
 @pytest.mark.filterwarnings("ignore:cov_type=.HAC. takes all rows")
-def test_a_pair_runs_or_is_refused(data, first, second, monkeypatch):
-    monkeypatch.setitem(TERMS, "ridge", Ridge)
+def test_a_pair_runs_or_is_refused(data, first, second):
     names, message = [first, second], combinations.refusal(first, second)
     if first not in DESIGNS:
         designs = combinations.designs_for(*names) or combinations.designs_for(

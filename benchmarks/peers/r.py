@@ -51,7 +51,7 @@ class _Session:
 _session = cache(_Session)
 
 
-def _loaded(package, exog, endog):
+def loaded(package, exog, endog):
     if shutil.which("Rscript") is None:
         raise Unavailable(f"{package} needs R, which is not installed")
     session = _session()
@@ -62,7 +62,7 @@ def _loaded(package, exog, endog):
 
 
 def _contender(name, package, exog, endog, call, values, kkt):
-    session, own = _loaded(package, exog, endog), f"`fit by {name}`"
+    session, own = loaded(package, exog, endog), f"`fit by {name}`"
     return Contender(
         name,
         lambda: session.evaluate(f"{own} <- {call}; 0"),
@@ -137,7 +137,7 @@ def conquer_path(exog, endog):
 def conquer_cv(exog, endog):
     """Processor seconds and coefficients of the cross-validated smoothed median lasso."""
     call = "fit <- conquer.cv.reg(X, y, kfolds = 10, numLambda = 50)"
-    found = _loaded("conquer", exog, endog).evaluate(
+    found = loaded("conquer", exog, endog).evaluate(
         f"set.seed(0); c(sum(system.time({call})[1:2]), fit$coeff.min)"
     )[1]
     return found[0], found[1:]

@@ -17,6 +17,7 @@ from retire.data.encoding import ArrayEncoder, Encoder, SubsetEncoder
 from retire.data.partitions.graph import is_dask
 from retire.data.partitions.rows import PartitionedRows, lazy_predictions
 from retire.data.rows import Rows, take
+from retire.data.smooths import SmoothPart, overlap, parts_of
 from retire.design.absorbed.levels import rank
 from retire.design.choice import redundant_columns
 from retire.design.matrices import DesignMatrix, find, is_sparse, stored, with_columns
@@ -25,6 +26,7 @@ from retire.design.problem import Problem
 from retire.design.span import constant_column, spanning_weights
 from retire.objective import Objective
 from retire.objective.loss import Loss
+from retire.objective.roughness import Roughness
 
 _DIGEST_ROWS = 8
 
@@ -120,8 +122,16 @@ class Dataset:
             rank(self.absorbed.sizes, self.absorbed.links) if self.absorbed else 0
         )
 
+    @cached_property
+    def roughness(self) -> Roughness | None:
+        return self.encoder.roughness()
+
+    @cached_property
+    def smooths(self) -> list[SmoothPart]:
+        return parts_of(self.encoder.formula_encoder, self.names)
+
     def problem(self, loss: Loss, gamma: float | str) -> Problem:
-        objective = Objective(loss, gamma, quadratic=self.encoder.quadratic_penalty())
+        objective = Objective(loss, gamma, roughness=self.roughness)
         if source := self.source:
             rows, n_slopes = source.survey.sample, len(self.names) - self.k_constant
             sample = rows[:, :-1].copy(), rows[:, -1].copy(), source.survey.sample_weights, None
@@ -339,6 +349,8 @@ class Dataset:
             raise ValueError(f"The model has no columns: {checks.listing(self.names)} is {cause}.")
         if not redundant:
             return self
+        if advice := overlap(self.smooths, self.names, redundant):
+            raise ValueError(f"collinear='drop' cannot drop part of a smooth. {advice}")
         if advice := self.moved_reference(redundant):
             checks.warn(advice)
         narrow = self.with_columns(np.delete(np.arange(len(self.names)), redundant).tolist())

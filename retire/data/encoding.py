@@ -12,6 +12,7 @@ from retire import checks
 from retire._typing import Floats
 from retire.data.frames import check_unique, from_polars, numeric_matrix
 from retire.design.matrices import DesignMatrix, is_sparse, with_columns
+from retire.objective.roughness import Roughness
 
 
 class Encoder(Protocol):
@@ -28,8 +29,8 @@ class Encoder(Protocol):
     def level_coding(self, term: Hashable) -> tuple[list[Any], Floats] | None:
         """If the term is one categorical factor, its levels and each one's row of the design."""
 
-    def quadratic_penalty(self) -> Floats | None:
-        """The terms' own penalty matrices, on the diagonal of one for all columns."""
+    def roughness(self) -> Roughness | None:
+        """The terms' own penalties, as one for all columns."""
 
     def without_data(self) -> "Encoder": ...
 
@@ -54,7 +55,7 @@ class ArrayEncoder:
     def level_coding(self, term: Hashable) -> None:
         return None
 
-    def quadratic_penalty(self) -> None:
+    def roughness(self) -> None:
         return None
 
     def without_data(self) -> "ArrayEncoder":
@@ -115,9 +116,14 @@ class SubsetEncoder:
         found = self.whole.level_coding(term)
         return found and (found[0], found[1][:, self.columns])
 
-    def quadratic_penalty(self) -> Floats | None:
-        whole = self.whole.quadratic_penalty()
-        return None if whole is None else whole[np.ix_(self.columns, self.columns)]
+    def roughness(self) -> Roughness | None:
+        """It keeps a value for each of the whole's, so that the smooths find their own."""
+        if (whole := self.whole.roughness()) is None:
+            return None
+        rows, rising = whole.rows[:, self.columns], whole.rising[:, self.columns]
+        spectra = whole.spectra[:, rows.any(axis=1)]
+        given = np.where(spectra.any(axis=1), whole.given, 0)
+        return Roughness(rows[rows.any(axis=1)], spectra, given, rising[rising.any(axis=1)])
 
     def without_data(self) -> "SubsetEncoder":
         return SubsetEncoder(self.whole.without_data(), self.columns, self.own, self.terms)

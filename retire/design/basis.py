@@ -36,16 +36,21 @@ def plain_basis(problem: Problem, max_inflation: float = _MAX_INFLATION) -> Basi
         return None
     gram = matrices.gram(problem.exog, problem.shares)
     value = problem.constant_value if problem.constant >= 0 else 1.0
-    return basis_of_gram(gram, problem.constant, value, max_inflation)
+    return basis_of_gram(gram, problem.constant, value, max_inflation, problem.firmness)
 
 
 def basis_of_gram(
-    gram: Floats, constant: int, constant_value: float, max_inflation: float = _MAX_INFLATION
+    gram: Floats,
+    constant: int,
+    constant_value: float,
+    max_inflation: float = _MAX_INFLATION,
+    firmness: Floats | None = None,
 ) -> Basis | None:
     rms = np.sqrt(gram.diagonal())
     if not rms.all():
         return None
-    root = inverse_root(gram / rms / rms[:, None], max_inflation)
+    firm = gram if firmness is None else gram + firmness.T @ firmness
+    root = inverse_root(firm / rms / rms[:, None], max_inflation)
     if root is None:
         return None
     loadings = np.eye(len(gram))
@@ -56,8 +61,23 @@ def basis_of_gram(
     return Basis(np.eye(len(gram)), gram, root / rms[:, None], loadings)
 
 
+def standardized_firmness(problem: Problem, columns: Columns) -> Floats | None:
+    if (firmness := problem.firmness) is None:
+        return None
+    padded = np.pad(firmness, [(0, 0), (0, columns.p - problem.p)])
+    return padded / np.where(columns.scale > 0, columns.scale, np.inf)
+
+
+def firmed(triangle: Floats, columns: Columns, problem: Problem) -> Floats:
+    """R of the standardised columns' QR decomposition, with any firmness among their rows."""
+    if (firmness := standardized_firmness(problem, columns)) is None:
+        return triangle
+    return np.asarray(np.linalg.qr(np.vstack([triangle, firmness]), mode="r"))
+
+
 def check_independent(triangle: Floats, columns: Columns, problem: Problem) -> Floats:
-    """Return this R of the standardised columns' QR decomposition, unless they are collinear."""
+    """Return that R, unless the columns are collinear."""
+    triangle = firmed(triangle, columns, problem)
     groups = list(
         islice(
             dependencies(triangle, columns, problem.constant, problem.p, problem.precision),
@@ -91,7 +111,7 @@ def redundant_columns(problem: Problem) -> list[int]:
     if problem.n > problem.p and plain_basis(problem):
         return []
     columns, most_rank = problem.standardized(), problem.n
-    triangle = column_triangle(columns, problem.shares)
+    triangle = firmed(column_triangle(columns, problem.shares), columns, problem)
     if problem.n <= problem.p:
         most_rank = len(np.unique(matrices.dense(problem.exog_rows(slice(None))), axis=0))
     return sorted(

@@ -118,7 +118,7 @@ class LocalDesign(DenseRows, Rounding):
     has_cheap_passes: ClassVar = True
 
     def __init__(self, problem: Problem, matrix: Floats, basis: Basis) -> None:
-        super().__init__(matrix, problem.shares, basis.penalized(problem.objective.quadratic))
+        super().__init__(matrix, problem.shares, basis)
         self._problem, self.response = problem, problem.response
         self.df_resid, self.resolution = problem.df_resid, problem.resolution
 
@@ -209,8 +209,8 @@ class MatrixDesign(LocalDesign, BasisDesign):
         whitener = self.basis.whitener
         return whitener @ (self.correlate(values * self.shares) @ whitener)
 
-    def normal_equations(self, usual_curvature: float) -> GramEquations:
-        return GramEquations(self, usual_curvature)
+    def normal_equations(self, usual_curvature: float, penalty: Floats | None) -> GramEquations:
+        return GramEquations(self, usual_curvature, penalty)
 
     def stepper(self: Any, position: Movable) -> Stepper:
         return Newton(self, position)

@@ -5,7 +5,7 @@ design is free in how it stores both. Coefficients are those of the design's `ba
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
 from typing import Any, ClassVar, Protocol
@@ -34,25 +34,15 @@ class Need(Enum):
 class Basis:
     """A well-conditioned form Z of the columns X, such that `Z @ coef == X @ transform @ coef`.
 
-    `gram` is its weighted mean cross-product, and `Z @ whitener` is orthonormal.
+    `gram` is its weighted mean cross-product, and `Z @ whitener` is orthonormal, or nearly so
+    beside a `Problem`'s `firmness`.
     `Z @ loadings` gives the standardised columns, on which the KKT residual is defined.
-    `penalty` is the objective's quadratic part in these coordinates. Every Hessian includes it.
     """
 
     transform: Floats
     gram: Floats
     whitener: Floats
     loadings: Floats
-    penalty: Floats | None = None
-
-    def penalized(self, quadratic: Floats | None) -> "Basis":
-        if quadratic is None:
-            return self
-        return replace(self, penalty=self.transform.T @ quadratic @ self.transform)
-
-    def uniform_hessian(self, curvature: float) -> Floats:
-        hessian = curvature * self.gram
-        return hessian if self.penalty is None else hessian + self.penalty
 
     @cached_property
     def unit_errors(self) -> Floats:
@@ -83,7 +73,7 @@ class CostlyRule:
 
 
 class NormalEquations(Protocol):
-    """Solves Z' diag(shares * curvature) Z step = pull, for one curvature after another."""
+    """Solves (Z' diag(shares * curvature) Z + penalty) step = pull, again and again."""
 
     def solve(self, curvature: RowValues, pull: Floats, slack: float) -> Floats:
         """`slack` is the relative error that the step may have. `curvature` may be overwritten."""
@@ -138,7 +128,10 @@ class RowSums(Protocol):
 
 
 class Movable(Protocol):
-    """A fit in progress, as a stepper sees it. `pull` is minus the gradient."""
+    """A fit in progress, as a stepper sees it. `pull` is minus the gradient.
+
+    `penalty` is the Hessian of the objective's quadratic part.
+    """
 
     loss: Loss
     gamma: float
@@ -146,6 +139,7 @@ class Movable(Protocol):
     resid: RowValues
     pull: Floats
     score_rms: float
+    penalty: Floats | None
 
     def measure(self) -> None: ...
 
@@ -221,7 +215,9 @@ class Design(RowSums, Protocol):
     def sample(self) -> tuple[Floats, Floats, Floats | None] | None:
         """Some rows of Z with their response and weights, if a fit to those is a useful start."""
 
-    def normal_equations(self, usual_curvature: float) -> NormalEquations: ...
+    def normal_equations(
+        self, usual_curvature: float, penalty: Floats | None
+    ) -> NormalEquations: ...
 
     def magnitude(self, coef: Floats) -> float:
         """The typical size of the terms that make up a fitted value."""

@@ -8,7 +8,7 @@ _SMOOTH_SLACK = 0.02  # smooth losses move every row's curvature: ignore small m
 class Newton:
     def __init__(self, design: Design, position: Movable) -> None:
         self._design, self._position = design, position
-        self._equations = design.normal_equations(position.loss.usual_curvature)
+        self._equations = design.normal_equations(position.loss.usual_curvature, position.penalty)
         self._slack = 0.0 if position.loss.name == "huber" else _SMOOTH_SLACK
         self._is_cold = not position.coef.any()
 

@@ -15,7 +15,7 @@ class Hessian:
 
     def __init__(self, design: RowSums, usual_curvature: float) -> None:
         self._curvature: Floats | float = usual_curvature
-        self._matrix = design.basis.uniform_hessian(usual_curvature)
+        self._matrix = usual_curvature * design.basis.gram
 
     def at(self, design: RowSums, curvature: Floats, slack: float = 0.0) -> Floats:
         """It keeps `curvature`. A row's that is within `slack` of its last one is set to that."""
@@ -30,17 +30,19 @@ class Hessian:
 
 
 class GramEquations:
-    def __init__(self, design: RowSums, usual_curvature: float) -> None:
-        self._design, self._usual = design, usual_curvature
+    def __init__(self, design: RowSums, usual_curvature: float, penalty: Floats | None) -> None:
+        self._design, self._usual, self._penalty = design, usual_curvature, penalty
 
     def solve(self, curvature: Floats, pull: Floats, slack: float) -> Floats:
         return self._solve(self._design.hessian(curvature, self._usual, slack), pull)
 
     def solve_uniform(self, curvature: float, pull: Floats, slack: float) -> Floats:
-        return self._solve(self._design.basis.uniform_hessian(curvature), pull)
+        return self._solve(curvature * self._design.basis.gram, pull)
 
     def _solve(self, hessian: Floats, pull: Floats) -> Floats:
         damping, gram = _DAMPING, self._design.basis.gram
+        if self._penalty is not None:
+            hessian = hessian + self._penalty
         while damping < 1:
             factor, step, failed = lapack.dposv(hessian + damping * gram, pull)
             if not failed:

@@ -19,9 +19,11 @@ from retire.objective import Objective
 from retire.objective.gamma import EPSILON, OutlierRule, ResponseProfile
 from retire.objective.loss import Loss
 from retire.objective.penalties import Penalty
+from retire.objective.roughness import Smoothing
 
 _BLOCK_ENTRIES = 1 << 16  # half a megabyte, which stays in cache
 _TALL_BLOCK = 512  # rows, for matrices so wide that a block in cache would starve BLAS
+_FIRMNESS = 0.03
 
 
 def row_blocks(n: int, width: int, least: int = 1) -> Iterator[slice]:
@@ -95,6 +97,13 @@ class Problem:
         return ResponseProfile(self.endog, self.weights)
 
     @property
+    def firmness(self) -> Floats | None:
+        """Rows to count with the data's in judging rank, since a penalty settles what they miss."""
+        if (roughness := self.objective.roughness) is None:
+            return None
+        return _FIRMNESS * roughness.rows[(roughness.given != 0) @ (roughness.spectra > 0)]
+
+    @property
     def offset(self) -> float:
         """What solvers subtract from the response, so that its mean costs them no precision."""
         return self.profile.center if self.constant >= 0 or self.levels else 0.0
@@ -150,12 +159,19 @@ class Problem:
     def at_tau(self, tau: float) -> "Problem":
         return self if tau == self.loss.tau else self.with_objective(loss=Loss(self.loss.name, tau))
 
+    def held_at(self, gamma: float, smoothing: Smoothing | None) -> "Problem":
+        """With a fit's own choices, so that a refit to other rows or weights has its target."""
+        roughness = self.objective.roughness
+        return self.with_objective(
+            gamma=gamma, roughness=roughness and smoothing and roughness.held(smoothing.values)
+        )
+
     def with_objective(self, **changes: Any) -> "Problem":
         return replace(self, objective=replace(self.objective, **changes))
 
     def effects_only(self, endog: Floats) -> "Problem":
         """The same rows with another response, and no regressor beside the absorbed effects."""
-        bare = self.with_objective(penalty=None, quadratic=None)
+        bare = self.with_objective(penalty=None, roughness=None)
         return replace(bare, exog=np.empty((self.n, 0)), rows=None, precision=None, endog=endog)
 
     def subset(self, chosen: Indices) -> "Problem":

@@ -77,7 +77,9 @@ def _mended(problem: Problem, matrix: DesignMatrix) -> tuple[DesignMatrix, Basis
     mended = matrices.with_columns(matrices.canonical(sparse.hstack(parts)), order)
     transform = np.eye(problem.p)
     transform[:, is_weak] = columns.original_units(mixes).T
-    basis = plain_basis(replace(problem, exog=mended, rows=None), np.inf)
+    roughness = problem.objective.roughness
+    own = problem.with_objective(roughness=roughness and roughness.times(transform))
+    basis = plain_basis(replace(own, exog=mended, rows=None), np.inf)
     if basis is None:
         raise ValueError("The columns are too nearly collinear to stay sparse. Pass dense ones.")
     loadings = np.asarray(

@@ -9,6 +9,7 @@ from retire._typing import Floats, Indices
 from retire.data.dataset import Dataset
 from retire.data.formula.cautions import looks_numeric
 from retire.data.frames import offender
+from retire.data.smooths import overlap
 from retire.design.basis import CollinearColumns
 from retire.design.choice import design_for
 from retire.design.interface import Design
@@ -28,6 +29,8 @@ def checked_design(problem: Problem, data: Dataset, orthonormal: bool = False) -
     try:
         return design_for(problem, orthonormal)
     except CollinearColumns as error:
+        if advice := overlap(data.smooths, data.names, error.groups[0]):
+            raise ValueError(f"The columns are collinear: {advice}") from None
         causes = "; ".join(_dependency(group, data) for group in error.groups)
         raise ValueError(
             f"The columns are collinear: {causes}. {_likely_cause(error.groups, data)}Leave out "
@@ -42,6 +45,7 @@ def _too_few_rows(problem: Problem, data: Dataset) -> str:
     )
     widest = f"The term {term!r} alone has {len(columns)}. " if columns[1:] else ""
     widest += _text_as_cause(data, range(problem.p))
+    widest += "Give the smooths a smaller k. " * bool(data.smooths)
     if data.absorbed:
         return (
             f"fit needs more rows than coefficients, but has {problem.n} rows for "

@@ -1,6 +1,7 @@
 """Penalised fits at one alpha, along a path, and by cross-validation."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from retire import checks
 from retire._typing import Floats, Indices
 from retire.data.dataset import Dataset
+from retire.data.smooths import basis_columns
+from retire.design.basis import CollinearColumns
+from retire.design.choice import design_for
 from retire.design.problem import Problem
 from retire.estimation import diagnostics, selection
 from retire.inference import debias
@@ -17,7 +21,23 @@ from retire.parallel import progress
 from retire.solvers import groups
 from retire.solvers.path import DEFAULT_MAXITER, DEFAULT_TOL, PathSolver, PenalizedSolution, fit_at
 from retire.solvers.solution import Solution, Stopping
+from retire.solvers.unpenalized import STRICT, solve
 from retire.threads import with_own_threads
+
+_ROWS_PER_COLUMN, _MOST_COLUMNS = 2, 2000  # for a fit without the penalty to choose the smoothing
+
+
+def with_smoothing(problem: Problem) -> Problem:
+    """Any smoothing is settled before the selection: by the plain fit, if there can be one."""
+    roughness = problem.objective.roughness
+    if roughness is None or not np.isnan(roughness.given).any():
+        return problem
+    values = roughness.usual(problem.loss)
+    if problem.p <= min((problem.n - problem.n_absorbed) / _ROWS_PER_COLUMN, _MOST_COLUMNS):
+        with suppress(CollinearColumns):
+            found = solve(problem, design_for(problem), "newton", STRICT).solution.smoothing
+            values = values if found is None else found.values
+    return problem.with_objective(roughness=roughness.held(values))
 
 
 @with_own_threads
@@ -25,6 +45,7 @@ def fit(
     problem: Problem, stopping: Stopping, alpha: float, is_final: bool = True
 ) -> PenalizedSolution:
     """Clipping is of no concern unless the fit `is_final`, and not just a choice of terms."""
+    problem = with_smoothing(problem)
     solution = fit_at(problem, stopping, alpha)
     diagnostics.check_convergence(problem, [solution], "The penalised fit")
     if is_final:
@@ -37,6 +58,7 @@ def fit_path(
     problem: Problem, stopping: Stopping, alphas: Alphas
 ) -> tuple[list[PenalizedSolution], bool]:
     """The fits, and whether the grid stopped early."""
+    problem = with_smoothing(problem)
     solver, solutions = PathSolver(problem, stopping), []
     grid = (
         solver.default_grid(alphas.count, alphas.min_ratio)
@@ -57,7 +79,7 @@ def fit_cv(
     problem: Problem, stopping: Stopping, alphas: Alphas, folds: Folds, is_final: bool
 ) -> tuple[PenalizedSolution, selection.Curve, bool]:
     """The fit at the chosen alpha, the held-out loss, and whether the grid stopped early."""
-    problem, grid = problem.compacted(), alphas.given
+    problem, grid = with_smoothing(problem).compacted(), alphas.given
     if grid is None:
         grid = PathSolver(problem, stopping).default_grid(alphas.count, alphas.min_ratio)
     curve = selection.cross_validate(
@@ -76,6 +98,9 @@ def selected_for_refit(data: Dataset, solution: Solution) -> tuple[Indices, Data
     selected = np.flatnonzero(solution.params)
     if data.constant >= 0:
         selected = np.union1d(selected, [data.constant])
+    for part in data.smooths:
+        if solution.params[part.columns].any():
+            selected = np.union1d(selected, part.columns)
     if len(selected) >= data.nobs:
         raise ValueError(
             f"refit=True needs fewer selected terms ({len(selected)}) than rows ({data.nobs}). "
@@ -87,10 +112,14 @@ def selected_for_refit(data: Dataset, solution: Solution) -> tuple[Indices, Data
 
 @with_own_threads
 def unclipped(problem: Problem, alpha: float) -> Solution:
-    problem = problem.with_objective(gamma=np.inf)
+    problem = with_smoothing(problem).with_objective(gamma=np.inf)
     solution = fit_at(problem, Stopping(DEFAULT_TOL, DEFAULT_MAXITER), alpha)
     diagnostics.check_convergence(problem, [solution], "The fit at an infinite gamma")
     return solution
+
+
+def information_criterion(problem: Problem, path: Sequence[PenalizedSolution], name: str) -> Floats:
+    return selection.information_criterion(with_smoothing(problem), path, name)
 
 
 def group_norms(problem: Problem, params: Floats) -> Floats:
@@ -108,6 +137,10 @@ def debiased(
         raise ValueError(
             f"terms includes the constant {data.names[problem.constant]!r}, but only slopes "
             "can be debiased. Leave it out."
+        )
+    if basis_columns(data.smooths) & set(columns):
+        raise ValueError(
+            "debias does not take a smooth. Pass refit=True, and use `refitted.smooths`."
         )
     if fit.exact or np.count_nonzero(fit.params) >= problem.n - problem.n_absorbed:
         raise ValueError("The fit leaves no residual variation to debias with. Use a larger alpha.")

@@ -16,6 +16,7 @@ from retire.estimation.record import Estimate
 from retire.inference import few_clusters, incidental, sandwich, shift
 from retire.inference.covariance import TYPES
 from retire.options import combinations
+from retire.options.fit import features_of
 from retire.solvers.solution import Solution
 from retire.solvers.unpenalized import STRICT, minimize, solve
 
@@ -111,6 +112,8 @@ def check_incidental_bias(estimates: Sequence[Estimate], design: Design) -> None
                 f"{abs(bias.corrected - slope) / errors[bias.term]:.1f} standard errors"
             )
             remedy = "Pass bias_correction='jackknife'"
+            if combinations.MONOTONE in features_of(problem):
+                remedy += " without monotone="
         diagnostics.warn_of_incidental_bias(data, fit.loss.tau, finding, remedy)
         return
 
@@ -121,7 +124,9 @@ def few_cluster_terms(estimate: Estimate, design: Design) -> list[tuple[int, flo
     spec = covariance.spec
     if not (TYPES[spec.cov_type].cluster_counts_matter(spec) and estimate.solution.has_noise):
         return []
-    terms = _worth_checking(data, min(spec.n_groups), covariance.lone_terms)
+    terms = _worth_checking(
+        data, min(spec.n_groups), [*covariance.lone_terms, *estimate.fit.basis_terms]
+    )
     if not terms:
         return []
     counts = np.min(

@@ -159,6 +159,11 @@ def information_criterion(problem: Problem, path: Sequence[PenalizedSolution], n
     n = problem.n
     fits = _Fits(path)
     sizes = np.count_nonzero(fits.values, axis=1) - [solution.n_tied for solution in path]
+    if (roughness := problem.objective.roughness) is not None:
+        # A selected smooth counts without the directions that its roughness takes away.
+        stiffness = roughness.sizes(roughness.given, problem.loss)
+        taken = stiffness / (stiffness + 2 * problem.loss.tau * (1 - problem.loss.tau))
+        sizes = sizes - [taken @ (np.abs(roughness.rows) @ np.abs(fit.params) > 0) for fit in path]
     # After Wang, Kim and Li (2013), but never cheaper than BIC.
     high_dimensional = max(math.log(math.log(max(n, 3))), 1) * math.log(max(problem.n_slopes, n))
     price = {"aic": 2.0, "bic": math.log(n), "hbic": high_dimensional}[name]

@@ -73,7 +73,7 @@ def _refit_by_newton(
     seeds: Sequence[int],
 ) -> list[Floats]:
     """For what the kernel cannot do: other designs, a plan of several parts, a quantile level."""
-    problem, stopping = problem.with_objective(gamma=fit.gamma), Stopping(_TOL, METHODS["newton"])
+    problem, stopping = problem.held_at(fit.gamma, fit.smoothing), Stopping(_TOL, METHODS["newton"])
     draws = np.zeros((len(seeds), problem.p))
     for part, rows, design in half_panel.samples(problem, design_for(problem), plan):
         for tau, weight in part.taus(problem.loss.tau):
@@ -112,7 +112,7 @@ def draw(
     job: Callable[..., list[Floats]] = _refit
     shared: tuple[object, ...] = problem, fit, multipliers
     has_columns = Need.DENSE in DESIGNS[design_name(problem)].offers
-    if quantile_level or not has_columns or problem.objective.quadratic is not None:
+    if quantile_level or not has_columns or problem.objective.roughness is not None:
         plan = [half_panel.Part(None, 1.0)]
         if correction:
             plan = half_panel.parts(problem, correction.time, correction.has_control)

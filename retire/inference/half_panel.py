@@ -195,8 +195,8 @@ def correct(
 
 
 def held_at(problem: Problem, fit: SolvedFit) -> Problem:
-    """At the fit's tau and gamma, so that all parts have one target."""
-    return problem.with_objective(loss=fit.loss, gamma=fit.solution.gamma)
+    """At the fit's tau, gamma and smoothing, so that all parts have one target."""
+    return problem.at_tau(fit.loss.tau).held_at(fit.solution.gamma, fit.solution.smoothing)
 
 
 def _with_slopes(

@@ -46,6 +46,7 @@ def find_bias(problem: Problem, design: Design, fit: SolvedFit, errors: Floats) 
     outward = -design.basis.transform @ pull / errors
     reach = _LARGEST_PULL / rows_per_level(problem)
     is_suspect = np.abs(outward) > max(_CLEAR_DIFFERENCE, _HARMFUL / reach)
+    is_suspect[fit.basis_terms] = False
     if not is_suspect.any():
         return None
     try:

@@ -42,7 +42,7 @@ class Parts:
         loss, gamma = fit.loss, fit.solution.gamma
         curvature = design.rowwise(loss.curvature, fit.resid, np.inf if ignore_clipping else gamma)
         rows = design.sandwich_rows(curvature)
-        root = root_of(rows, rows.hessian(curvature, loss.usual_curvature), fit)
+        root = root_of(rows, fit.hessian(rows, curvature), fit)
         return cls(
             rows, design.shares * design.rowwise(loss.score, fit.resid, gamma), curvature, root
         )
@@ -100,11 +100,11 @@ def of_fit(design: Design, fit: SolvedFit) -> Sandwich:
     """For a design without absorbed effects."""
     if fit.sandwich is not None:
         return fit.sandwich
-    loss, gamma, usual = fit.loss, fit.solution.gamma, fit.loss.usual_curvature
-    plain = clipped = design.hessian(design.rowwise(loss.curvature, fit.resid, np.inf), usual)
+    loss, gamma = fit.loss, fit.solution.gamma
+    plain = clipped = fit.hessian(design, design.rowwise(loss.curvature, fit.resid, np.inf))
     clipping = fit.solution.clipping
     if gamma < np.inf and (loss.name != "huber" or clipping is None or clipping.clipped_share):
-        clipped = design.hessian(design.rowwise(loss.curvature, fit.resid, gamma), usual)
+        clipped = fit.hessian(design, design.rowwise(loss.curvature, fit.resid, gamma))
     score = design.shares * design.rowwise(loss.score, fit.resid, gamma)
     return Sandwich(plain, clipped, design.grams([score * score])[0])
 

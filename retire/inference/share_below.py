@@ -65,7 +65,7 @@ def uneven_share(
     if (binomial := _pvalue(contrasts, gap, share * (1 - share) * squares)) > _SIZE:
         return None
     curvature = design.rowwise(loss.curvature, fit.resid, np.inf)
-    root = sandwich.root_of(design, design.hessian(curvature, loss.usual_curvature), fit)
+    root = sandwich.root_of(design, fit.hessian(design, curvature), fit)
     score = design.shares * design.rowwise(loss.score, fit.resid, gamma)
     both = np.hstack([np.eye(len(gap)), density @ root @ root.T])
     plain = replace(spec, use_correction=False)

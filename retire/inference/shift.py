@@ -39,7 +39,7 @@ def responsible_rows(design: Design, fit: SolvedFit, term: int, sign: float) -> 
     loss = fit.loss
     curvature = design.rowwise(loss.curvature, fit.resid, np.inf)
     rows = design.sandwich_rows(curvature)
-    hessian = rows.hessian(curvature, loss.usual_curvature)
+    hessian = fit.hessian(rows, curvature)
     loads = rows.fitted(np.asarray(np.linalg.solve(hessian, sign * design.basis.transform[term])))
     pulls = rows.rowwise(partial(_pulls, loss, fit.solution.gamma), design.shares, fit.resid, loads)
     whole, found = rows.sum_over(_largest, pulls)

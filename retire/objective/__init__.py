@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from retire._typing import Floats
 from retire.objective.loss import Loss
 from retire.objective.penalties import Penalty
+from retire.objective.roughness import Roughness
 
 
 @dataclass(frozen=True)
 class Objective:
-    """The mean of the `loss` at `gamma`, plus the `penalty`, plus b' `quadratic` b / 2.
+    """The mean of the `loss` at `gamma`, plus the `penalty`, plus the `roughness`.
 
     `gamma` is a number, or the name of the rule that sets it. A penalty's alpha varies along a
     path, so it is not held here.
@@ -18,4 +18,4 @@ class Objective:
     loss: Loss
     gamma: float | str
     penalty: Penalty | None = None
-    quadratic: Floats | None = None
+    roughness: Roughness | None = None

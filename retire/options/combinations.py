@@ -14,7 +14,7 @@ from retire.design.interface import Need
 from retire.inference.covariance import TYPES
 
 PENALTY, CORRECTION = "a penalised fit", "bias_correction='jackknife'"
-OWN_PENALTY = "a term with its own penalty"
+OWN_PENALTY, MONOTONE = "a smooth term", "a monotone smooth"
 _KERNEL = frozenset({Need.ROWS, Need.COLUMNS})
 
 
@@ -49,7 +49,8 @@ FEATURES = {
     CORRECTION: Feature(frozenset({Need.EFFECTS})),
     "bootstrap": Feature(frozenset({Need.ROWS})),
     "get_prediction": Feature(),
-    OWN_PENALTY: Feature(),
+    OWN_PENALTY: Feature(choice="term"),
+    MONOTONE: Feature(choice="term"),
 }
 
 NO_ERRORS = (
@@ -70,7 +71,11 @@ _CONFLICTS = {
         for name, each in FEATURES.items()
         if each.choice == "method"
     },
-    (PENALTY, OWN_PENALTY): "it takes one kind of penalty at a time. Use fit",
+    (
+        PENALTY,
+        MONOTONE,
+    ): "its solver has no constraints. Select without monotone=, and then use fit",
+    (CORRECTION, MONOTONE): "the corrected curve need not be monotone. Leave out one of the two",
     **{
         (
             "fit_at_quantile",
@@ -79,8 +84,9 @@ _CONFLICTS = {
         for name in _OTHER_SOLVERS
     },
     **{
-        (name, OWN_PENALTY): "it knows only the loss. Use method='newton'"
+        (name, term): "it knows only the loss. Use method='newton'"
         for name in _OTHER_SOLVERS
+        for term in (OWN_PENALTY, MONOTONE)
     },
 }
 
@@ -145,10 +151,10 @@ def designs_for(*names: str) -> list[str]:
 
 
 def as_markdown() -> str:
-    """The manual's tables. A term with its own penalty is an extension, which users do not meet."""
-    names = [name for name in FEATURES if name != OWN_PENALTY]
+    """The manual's tables."""
+    names = list(FEATURES)
     shown = {
-        name: name if name == PENALTY else "`{}`{}{}".format(*name.partition(" with "))
+        name: name if name.startswith("a ") else "`{}`{}{}".format(*name.partition(" with "))
         for name in names
     }
     lines = [f"| | {' | '.join(DESIGNS)} |", "|---|" + ":-:|" * len(DESIGNS)]
@@ -158,7 +164,7 @@ def as_markdown() -> str:
     reasons: dict[tuple[str, str], list[str]] = {}
     for (first, second), why in _CONFLICTS.items():
         if second in shown:
-            choice = FEATURES[second].choice if first == PENALTY else None
+            choice = FEATURES[second].choice if first == PENALTY and second != MONOTONE else None
             reasons.setdefault((shown[first], why), []).append(
                 f"`{choice}`" if choice else shown[second]
             )

@@ -38,8 +38,11 @@ class FitSettings:
 
 def features_of(problem: Problem) -> tuple[str, str | None]:
     """What a problem brings to the table of combinations."""
-    has_own = problem.objective.quadratic is not None
-    return design_name(problem), combinations.OWN_PENALTY if has_own else None
+    if (roughness := problem.objective.roughness) is None:
+        return design_name(problem), None
+    return design_name(problem), combinations.MONOTONE if len(
+        roughness.rising
+    ) else combinations.OWN_PENALTY
 
 
 def settings(where: str, given: Mapping[str, Any], data: Dataset, problem: Problem) -> FitSettings:

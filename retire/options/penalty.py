@@ -62,8 +62,9 @@ def penalized(
         weights=per_column("penalty_weights", {} if weights is None else weights, data, 1.0),
         standardize=checks.flag("standardize", chosen["standardize"]),
     )
-    if chosen["penalty_groups"] is not None:
-        codes, names = _penalty_groups(chosen["penalty_groups"], data)
+    if chosen["penalty_groups"] is not None or data.roughness:
+        groups = chosen["penalty_groups"]
+        codes, names = _penalty_groups({} if groups is None else groups, data)
         record = replace(record, groups=codes, group_names=tuple(names))
         _check_groups("penalty_weights", record, data)
     return problem.with_objective(penalty=record), stopping(
@@ -84,6 +85,14 @@ def at_alpha(alpha: Any, data: Dataset, problem: Problem) -> tuple[Problem, floa
 def _penalty_groups(given: Any, data: Dataset) -> tuple[Indices, list[Hashable]]:
     """Each column's position among the groups' names."""
     labels: list[Any] = list(data.names)
+    is_rough = (
+        np.zeros(len(labels), bool) if data.roughness is None else data.roughness.rows.any(axis=0)
+    )
+    terms = data.encoder.term_columns().items()
+    whole = {term: columns for term, columns in terms if np.asarray(is_rough)[columns].any()}
+    for term, columns in whole.items():
+        for j in columns:
+            labels[j] = term
     if isinstance(given, str):
         checks.choice("penalty_groups (if not a label for each column)", given, ("terms",))
         if data.encoder.formula_encoder is None:
@@ -104,6 +113,9 @@ def _penalty_groups(given: Any, data: Dataset) -> tuple[Indices, list[Hashable]]
     if (codes < 0).any():
         absent = checks.listing(data.names[j] for j in np.flatnonzero(codes < 0))
         raise ValueError(f"penalty_groups has no label for {absent}. Give one for every column.")
+    for term, columns in whole.items():
+        if not np.array_equal(np.flatnonzero(codes == codes[columns[0]]), columns):
+            raise ValueError(f"penalty_groups must leave {term!r} whole, as a group of its own.")
     return codes.astype(np.intp), [n.item() if isinstance(n, np.generic) else n for n in names]
 
 

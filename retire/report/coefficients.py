@@ -12,7 +12,7 @@ from retire.inference.bands import pointwise_alphas
 from retire.inference.covariance.record import critical_value
 from retire.report.column import Column, columns_of
 from retire.report.events import EventCurve
-from retire.report.plots import subplots
+from retire.report.plots import BESIDE, legend, subplots
 from retire.report.terms import TermIndex
 
 if TYPE_CHECKING:
@@ -111,16 +111,7 @@ def coefplot(
         drawn = _by_term(ax, points, headings, shown, texts)
         ax.set_xlabel(kind)
     if len(drawn) > 1:
-        # Set afterwards, since a legend hides labels that start with an underscore.
-        legend = ax.legend(
-            [line for line, _ in drawn],
-            ["fit"] * len(drawn),
-            frameon=False,
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-        )
-        for text, (_, name) in zip(legend.get_texts(), drawn, strict=True):
-            text.set(text=str(name), parse_math=False)
+        legend(ax, drawn, **BESIDE)
     return cast("Figure", ax.figure)
 
 

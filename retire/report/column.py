@@ -11,9 +11,16 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.wrapper import ResultsWrapper
 
+from retire.data.smooths import basis_columns
 from retire.report import events
 from retire.report.markup import Figures, Raw, label, one_line
-from retire.report.summary import absorbed_levels, collinear_notes, error_notes, quantile_notes
+from retire.report.summary import (
+    absorbed_levels,
+    collinear_notes,
+    error_notes,
+    quantile_notes,
+    smooth_notes,
+)
 
 _DEBIASED = ["coef", "std_err", "pvalue"]
 _FIGURES, _FEWEST_DIGITS, _MOST_DIGITS = 3, 2, 8  # significant; and after the point
@@ -53,7 +60,9 @@ class Column:
     is_penalized: bool = False
     converged: bool = True
     notes: list[str] = field(default_factory=list)
-    effects: dict[str, str] = field(default_factory=dict)  # each absorbed factor's count of levels
+    effects: dict[str, str] = field(
+        default_factory=dict
+    )  # a cell for each smooth and absorbed factor
     cautions: Callable[[Mapping[Hashable, str]], list[str]] = lambda shown: []
     curves: list[events.EventCurve] = field(default_factory=list)
     covariance: Callable[[], tuple[Any, Any]] | None = (
@@ -158,23 +167,42 @@ def column_of(fit: Any, alpha: float) -> Column:
     if plain is not None:
         values = np.column_stack([fit.bse, fit.pvalues, fit.conf_int(alpha)])
         inference = dict(zip(names, values, strict=True))
+    data = fit.model.dataset
+    hidden, smooth_terms = basis_columns(data.smooths), {part.term for part in data.smooths}
+    params = {names[j]: value for j, value in enumerate(np.asarray(fit.params)) if j not in hidden}
+    terms = {t: at for t, at in data.encoder.term_columns().items() if t not in smooth_terms}
     return Column(
-        params=dict(zip(names, np.asarray(fit.params), strict=True)),
-        inference=inference,
+        params=params,
+        inference={name: own for name, own in inference.items() if name in params},
         facts=facts_of(fit),
         heading=_heading(facts_of(fit)),
-        formula_terms=_formula_terms(fit.model.dataset.encoder.term_columns(), names),
+        formula_terms=_formula_terms(terms, names),
         cov_type="" if plain is None else _named(plain.cov_type, plain.covariance.spec.group_names),
         curves=events.of_data(fit.model.dataset),
-        covariance=None
-        if is_penalized
-        else lambda: (fit.cov_params(), fit.df_by_term if fit.use_t else None),
+        covariance=None if is_penalized else lambda: _covariance(fit, sorted(hidden)),
         is_penalized=is_penalized,
         converged=fit.converged,
-        notes=collinear_notes(fit.model) + quantile_notes(fit),
-        effects=absorbed_levels(fit.model),
+        notes=collinear_notes(fit.model)
+        + quantile_notes(fit)
+        + (smooth_notes(plain) if plain else []),
+        effects=_smooth_cells(fit, plain) | absorbed_levels(fit.model),
         cautions=lambda shown: [] if plain is None else error_notes(plain, shown),
     )
+
+
+def _covariance(fit: Any, hidden: list[int]) -> tuple[Any, Any]:
+    matrix = np.delete(np.delete(np.asarray(fit.cov_params()), hidden, 0), hidden, 1)
+    return matrix, np.delete(np.asarray(fit.df_by_term), hidden) if fit.use_t else None
+
+
+def _smooth_cells(fit: Any, plain: Any) -> dict[str, str]:
+    edf, params = {} if plain is None else plain.smooths.edf, np.asarray(fit.params)
+    return {
+        one_line(part.label): f"edf {edf[part.label]:.1f}"
+        if part.label in edf
+        else ("yes" if params[part.columns].any() else "0")
+        for part in fit.model.dataset.smooths
+    }
 
 
 def _of_statsmodels(fit: Any, alpha: float) -> Column:

@@ -92,12 +92,20 @@ class _Escaping:
 
 class Summary(_Escaping, summary.Summary):
     def __init__(
-        self, title: str, facts: Sequence[tuple[str, str]], body: Table | None, notes: Sequence[str]
+        self,
+        title: str,
+        facts: Sequence[tuple[str, str]],
+        body: Table | None,
+        notes: Sequence[str],
+        more: Table | None = None,
     ) -> None:
         super().__init__()
         width = max(WIDTH, len(body.as_text().partition("\n")[0]) if body else 0)
         self._title, self._own_notes = title, notes
-        self.tables = self._exported = [FactsTable(facts, title, width), *([body] if body else [])]
+        self.tables = self._exported = [
+            FactsTable(facts, title, width),
+            *filter(None, [body, more]),
+        ]
         lines = [
             textwrap.fill(f"[{k}] {note}", width, subsequent_indent="    ")
             for k, note in enumerate(notes, 1)
@@ -122,19 +130,22 @@ class FrameSummary(_Escaping, summary2.Summary):
         frame: Any,
         notes: Sequence[str],
         float_format: str,
+        more: Any = None,
     ) -> None:
         super().__init__()
         self.add_dict({f"{name}:": value for name, value in facts})
-        self.add_df(frame, float_format=float_format)
+        frames = [frame] if more is None else [frame, more]
+        self._exported = [FactsTable(facts, title, WIDTH)]
+        for each in frames:
+            self.add_df(each, float_format=float_format)
+            rows = [
+                [name, *(markup.Figures(float_format % value) for value in values)]
+                for name, values in zip(each.index, each.to_numpy(), strict=True)
+            ]
+            self._exported.append(Table(["", *each.columns], rows))
         self.add_title(title)
         for note in notes:
             self.add_text(note)
-        rows = [
-            [name, *(markup.Figures(float_format % value) for value in values)]
-            for name, values in zip(frame.index, frame.to_numpy(), strict=True)
-        ]
-        self._title = title
-        self._exported = [FactsTable(facts, title, WIDTH), Table(["", *frame.columns], rows)]
 
     @property
     def _notes(self) -> Sequence[str]:

@@ -10,7 +10,7 @@ from retire import checks
 from retire._typing import Floats
 
 _GREY = "0.75"
-_BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
 
 
 class Panel(NamedTuple):
@@ -23,6 +23,31 @@ class Panel(NamedTuple):
 def subplots(*shape: int, **options: Any) -> Any:
     pyplot = checks.optional_module("matplotlib.pyplot", "plot")
     return pyplot.subplots(*shape, layout="constrained", **options)
+
+
+def legend(ax: Any, lines: Sequence[tuple[Any, Hashable]], **style: Any) -> None:
+    """The names are set afterwards, since a legend hides those that start with an underscore."""
+    made = ax.legend([line for line, _ in lines], ["name"] * len(lines), **style)
+    for text, (_, name) in zip(made.get_texts(), lines, strict=True):
+        text.set(text=str(name), parse_math=False)
+
+
+def panel_axes(count: int, ax: Any) -> Any:
+    """So many, in a new figure unless they are given."""
+    if ax is not None:
+        if len(axes := np.ravel(ax)) < count:
+            raise ValueError(
+                f"ax has {len(axes)} axes for {count} panels. Pass one for each, or choose fewer "
+                "terms."
+            )
+        return axes
+    n_columns = count if count < 4 else min(math.ceil(math.sqrt(count)), 4)
+    n_rows = math.ceil(count / n_columns)
+    size = max(3.3 * n_columns, 5), max(2.5 * n_rows, 3.2) + 0.3
+    axes = subplots(n_rows, n_columns, figsize=size, squeeze=False)[1].ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    return axes
 
 
 def _alpha_axis(ax: Any, alphas: Floats) -> Any:
@@ -49,10 +74,7 @@ def path(
     ax.axhline(0, color="black", linewidth=0.6)
     if len(named):
         lines = ax.plot(alphas, params[:, named], linewidth=1.6)
-        # Set afterwards, since a legend hides labels that start with an underscore.
-        legend = ax.legend(lines, ["term"] * len(lines), **_BESIDE)
-        for text, j in zip(legend.get_texts(), named, strict=True):
-            text.set(text=str(names[j]), parse_math=False)
+        legend(ax, list(zip(lines, (names[j] for j in named), strict=True)), **BESIDE)
     ax.set_ylabel(ylabel)
     return ax.figure
 
@@ -65,25 +87,12 @@ def cv_curve(cv: Any, ax: Any) -> Any:
     ax.axvline(cv.alpha_min, color="C3", linestyle="--", label=f"min: {cv.alpha_min:.3g}")
     ax.axvline(cv.alpha_1se, color="0.3", linestyle=":", label=f"1se: {cv.alpha_1se:.3g}")
     ax.set_ylabel(f"held-out {cv.criterion} loss")
-    ax.legend(**_BESIDE)
+    ax.legend(**BESIDE)
     return ax.figure
 
 
 def process(taus: Floats, panels: Sequence[Panel], band: str, n_asked: int, ax: Any) -> Any:
-    if ax is None:
-        n_columns = len(panels) if len(panels) < 4 else min(math.ceil(math.sqrt(len(panels))), 4)
-        n_rows = math.ceil(len(panels) / n_columns)
-        size = max(3.3 * n_columns, 5), max(2.5 * n_rows, 3.2) + 0.3
-        axes = subplots(n_rows, n_columns, figsize=size, squeeze=False)[1].ravel()
-        for spare in axes[len(panels) :]:
-            spare.remove()
-    else:
-        axes = np.ravel(ax)
-        if len(axes) < len(panels):
-            raise ValueError(
-                f"ax has {len(axes)} axes for {len(panels)} coefficients. Pass one for each, or "
-                "choose fewer terms."
-            )
+    axes = panel_axes(len(panels), ax)
     for axis, panel in zip(axes, panels, strict=False):
         axis.plot(taus, panel.estimates, marker="o", markersize=3, label="retire")
         axis.fill_between(taus, *panel.band.T, alpha=0.2, linewidth=0, label=band)

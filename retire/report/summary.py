@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from retire import checks
+from retire.data.smooths import basis_columns
 from retire.estimation.diagnostics import few_clusters_finding, shift_finding
 from retire.report.layout import FrameSummary, Summary, Table
 from retire.report.markup import Figures, one_line
@@ -196,7 +197,39 @@ def _inference(result: Any, xname: Any, alpha: float) -> pd.DataFrame:
     letter = "t" if result.use_t else "z"
     columns = [result.params, result.bse, result.tvalues, result.pvalues, result.conf_int(alpha)]
     header = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return pd.DataFrame(np.column_stack(columns), _names(result, xname), header)
+    frame = pd.DataFrame(np.column_stack(columns), _names(result, xname), header)
+    return frame.iloc[_outside_smooths(result.model)]
+
+
+def _outside_smooths(model: Any) -> list[int]:
+    hidden = basis_columns(model.dataset.smooths)
+    return [j for j in range(len(model.exog_names)) if j not in hidden]
+
+
+def _smooth_frame(result: Any) -> pd.DataFrame | None:
+    if not result.model.dataset.smooths:
+        return None
+    frame = result.smooths[["edf", "max_edf", "statistic", "df", "p_value"]].rename(index=one_line)
+    return frame.set_axis(["edf", "max edf", "Wald", "df", "P>Wald"], axis=1)
+
+
+def _smooth_table(result: Any) -> Table | None:
+    if (frame := _smooth_frame(result)) is None:
+        return None
+    formats = "{:.2f}", "{:.0f}", "{:.5g}", "{:.0f}", "{:.3f}"
+    rows = [
+        [name, *(Figures(own.format(value)) for own, value in zip(formats, values, strict=True))]
+        for name, values in zip(frame.index, frame.to_numpy(), strict=True)
+    ]
+    return Table(["", *frame.columns], rows)
+
+
+def smooth_notes(result: Any) -> list[str]:
+    frame = result.smooths if result.model.dataset.smooths else None
+    if frame is None or not frame.k_too_small.any():
+        return []
+    names = checks.listing(map(one_line, frame.index[frame.k_too_small]))
+    return [f"k looks too small for {names}: the curve uses nearly all its basis. Try doubling k."]
 
 
 def _inference_row(name: str, values: Any) -> list[str]:
@@ -238,7 +271,7 @@ def _unpenalized(
     if result.quantile_level:
         facts.insert(5, ("Quantile level", f"{result.quantile_level:g}"))
         notes += quantile_notes(result)
-    notes += _correction_notes(result) + _fit_notes(result)
+    notes += smooth_notes(result) + _correction_notes(result) + _fit_notes(result)
     return one_line(title or "Robust Expectile Regression Results"), facts, notes
 
 
@@ -248,8 +281,10 @@ def of_fit(
     title, facts, notes = _unpenalized(result, yname, xname, title)
     essential = {*_SLIM, *absorbed_levels(result.model)}
     facts = [fact for fact in facts if not slim or fact[0] in essential]
-    body = _inference_table(_inference(result, xname, alpha)) if len(result.params) else None
-    return Summary(title, facts, body, notes)
+    frame = _inference(result, xname, alpha)
+    return Summary(
+        title, facts, _inference_table(frame) if len(frame) else None, notes, _smooth_table(result)
+    )
 
 
 def as_frames(
@@ -259,7 +294,7 @@ def as_frames(
     frame = _inference(result, xname, alpha).rename(
         columns={"coef": "Coef.", "std err": "Std.Err."}
     )
-    return FrameSummary(title, facts, frame, notes, float_format)
+    return FrameSummary(title, facts, frame, notes, float_format, _smooth_frame(result))
 
 
 def _penalty_facts(penalty: Any) -> Facts:
@@ -302,7 +337,7 @@ def _group_notes(result: Any) -> list[str]:
 
 def of_penalized(result: Any, title: str | None, max_terms: int | None) -> Summary:
     params, names = np.asarray(result.params), _names(result)
-    selected = np.flatnonzero(params)
+    selected = [j for j in _outside_smooths(result.model) if params[j]]
     limit = None if max_terms is None else checks.count("max_terms", max_terms)
     facts = _fit_facts(result)
     facts += [
@@ -315,16 +350,22 @@ def of_penalized(result: Any, title: str | None, max_terms: int | None) -> Summa
     notes = ([_cv_note(result.cv)] if result.cv else []) + _group_notes(result) + _fit_notes(result)
     if len(selected[:limit]) < len(selected):
         notes.append(f"Only the first {limit} selected terms are listed. max_terms=None lists all.")
-    body = None
+    more = None
     if getattr(result, "refitted", None) is not None:
-        body = _inference_table(_inference(result.refitted, None, 0.05)[:limit])
+        frame, more = (
+            _inference(result.refitted, None, 0.05)[:limit],
+            _smooth_table(result.refitted),
+        )
+        body = _inference_table(frame) if len(frame) else None
         notes.insert(0, f"The selected terms are refitted without a penalty. {CONDITIONAL}")
         notes += _inference_notes(result.refitted)
     else:
         rows = [[names[j], _figure(params[j])] for j in selected[:limit]]
         body = Table(["", "coef"], rows) if rows else None
         notes.append("Ordinary inference would ignore the selection. For intervals, see debias().")
-    return Summary(one_line(title or "Penalised Robust Expectile Regression"), facts, body, notes)
+    return Summary(
+        one_line(title or "Penalised Robust Expectile Regression"), facts, body, notes, more
+    )
 
 
 def of_path(path: Any) -> Summary:
@@ -361,5 +402,6 @@ def of_bootstrap(result: Any, alpha: float, method: str) -> Summary:
     ]
     values = result.summary_frame(alpha, method).to_numpy()
     rows = [[name, *map(_figure, row)] for name, row in zip(_names(result), values, strict=True)]
+    rows = [rows[j] for j in _outside_smooths(result.model)]
     header = ["", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return Summary("Multiplier Bootstrap", facts, Table(header, rows), [])
+    return Summary("Multiplier Bootstrap", facts, Table(header, rows) if rows else None, [])

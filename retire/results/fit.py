@@ -30,6 +30,7 @@ from retire.results.bootstrap import BootstrapResults
 from retire.results.common import SAVED, BaseResults
 from retire.results.hypotheses import Hypotheses
 from retire.results.prediction import PredictionResults
+from retire.results.smooths import SmoothTerms
 from retire.solvers.solution import Solution, SolvedFit
 from retire.specification import NO_LIKELIHOOD, Specification
 from retire.storage.files import File, Storable
@@ -40,7 +41,7 @@ def _one_or_pair(counts: tuple[int, ...]) -> int | tuple[int, ...] | None:
     return counts[0] if len(counts) == 1 else counts or None
 
 
-class RetireResults(BaseResults, Hypotheses, ABC, tag="fit"):
+class RetireResults(BaseResults, Hypotheses, SmoothTerms, ABC, tag="fit"):
     """The result of :meth:`RetireModel.fit`, with statsmodels' methods for inference.
 
     Attributes

@@ -171,7 +171,7 @@ class RegularizationPath(Storable, Explaining, tag="path"):
         checks.choice("criterion", criterion, selection.INFORMATION_CRITERIA)
         if criterion not in self._criteria:
             path = [fit.penalized for fit in self._fits]
-            values = selection.information_criterion(self._problem(), path, criterion)
+            values = penalized.information_criterion(self._problem(), path, criterion)
             self._criteria[criterion] = values
         return self._criteria[criterion].copy()
 

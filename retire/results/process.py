@@ -1,7 +1,7 @@
 """Fits at several taus, with their joint covariance."""
 
 import copy
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -11,13 +11,16 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from retire import checks
 from retire._typing import Cells, Floats, Mask
+from retire.data import slices
 from retire.data.partitions.graph import is_dask
+from retire.data.smooths import basis_columns
 from retire.data.types import Factors, Frame, Matrix, Terms, Vector
-from retire.inference.bands import pointwise_alphas
+from retire.design.matrices import dense
+from retire.inference.bands import alpha_along, pointwise_alphas
 from retire.inference.covariance.record import critical_value, joint_df
 from retire.inference.wald import equality_contrasts, wald_statistic
 from retire.options.columns import selected_columns
-from retire.report import plots
+from retire.report import curves, plots
 from retire.report.table import RegressionTable, table
 from retire.results.common import Explaining
 from retire.results.fit import RetireResults
@@ -127,6 +130,11 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
         return {} if not absorbed or effects is None else absorbed.by_level(effects, self._index)
 
     @property
+    def smooths(self) -> pd.DataFrame:
+        """Each fit's :attr:`RetireResults.smooths`, indexed by tau and term."""
+        return pd.concat([fit.smooths for fit in self._fits], keys=self.taus, names=["tau"])
+
+    @property
     def gammas(self) -> Vector:
         """Each fit's gamma."""
         return self._by_tau("gamma")
@@ -196,7 +204,9 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
     def _columns(self, terms: Any) -> list[int]:
         if terms is not None:
             return selected_columns(terms, self.model.dataset)
-        return [j for j in range(len(self.model.exog_names)) if j != self.model.dataset.constant]
+        data = self.model.dataset
+        skipped = {data.constant, *basis_columns(data.smooths)}
+        return [j for j in range(len(data.names)) if j not in skipped]
 
     def test_equal_slopes(self, terms: Terms | None = None) -> ContrastResults:
         """Test that coefficients are the same at every tau (Newey and Powell, 1987).
@@ -213,7 +223,9 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
         """
         columns = self._columns(terms)
         if len(self) < 2 or not columns:
-            raise ValueError("test_equal_slopes needs at least two taus and one slope.")
+            raise ValueError(
+                "test_equal_slopes needs at least two taus and one slope outside a smooth."
+            )
         data = self.model.dataset
         if terms is None and data.k_constant and data.constant < 0 and not data.absorbed:
             raise ValueError(
@@ -356,6 +368,55 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
         ]
         kind = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
         return plots.process(self.taus[order], panels, kind, n_asked, ax)
+
+    def plot_curves(
+        self,
+        x: str,
+        at: Mapping[str, Any] | None = None,
+        alpha: float | None = 0.05,
+        simultaneous: bool = False,
+        ax: "Axes | None" = None,
+        *,
+        data: Frame | None = None,
+    ) -> "Figure":
+        """Draw each fitted expectile against one variable, over the data.
+
+        Parameters
+        ----------
+        x : str
+            The variable on the horizontal axis.
+        at : mapping, optional
+            Values for other variables. The rest are held at their median or their commonest level,
+            and only the rows at those levels are drawn.
+        alpha : float or None, default 0.05
+            One minus the bands' confidence level. None draws no bands.
+        simultaneous : bool, default False
+            Widen each band, so that it covers the whole curve at once.
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+        data : frame, optional
+            Rows to draw and to take those values from, in place of the fitted ones. A fit on Dask,
+            or without its data, needs them.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure drawn in.
+        """
+        along, dataset = slices.along(self.model.dataset, x, at, data), self.model.dataset
+        if checks.flag("simultaneous", simultaneous) and dataset.absorbed:
+            raise ValueError("simultaneous=True does not take absorbed effects. Use plot_smooths.")
+        fits, bands = sorted(self._fits, key=lambda fit: fit.tau), []
+        for fit in fits if alpha is not None else ():
+            own, found = checks.number("alpha", alpha, 0, 1), fit.get_prediction(along.rows)
+            if simultaneous:
+                df = float(np.median(fit.df_by_term)) if fit.use_t else None
+                own = alpha_along(
+                    dense(dataset.matrix(along.rows, True)[0]), fit.covariance.matrix, df, own
+                )
+            bands.append(found.conf_int(own))
+        fitted = {f"tau = {fit.tau:g}": np.asarray(fit.predict(along.rows)) for fit in fits}
+        return curves.over_data(along, fitted, bands, ax)
 
     def _narrowest(self, columns: list[int], count: int) -> list[int]:
         """A factor's hundreds of dummies must not crowd out the other terms."""

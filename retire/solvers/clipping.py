@@ -127,7 +127,7 @@ class _Shifts:
         loss, self._n = fit.loss, design.n
         curvature = design.rowwise(loss.curvature, fit.resid, np.inf)
         rows = design if ladder is None else design.sandwich_rows(curvature)
-        hessian = rows.hessian(curvature, loss.usual_curvature)
+        hessian = fit.hessian(rows, curvature)
         self._bread = np.linalg.inv(hessian)
         self._loadings = self._bread @ design.basis.transform.T
         job = _Job(loss, fit.solution.gamma, ladder, tail.without_rows(), offset, self._loadings)

@@ -15,6 +15,7 @@ from retire.design.roots import WEAK, check_square, column_triangle
 
 _LARGE = 50  # columns, from which it pays to notice that a group is a factor's dummies
 _NO_BASELINE = 1e-11  # the share of the rows that are in no level, if that is rounding
+_UNSEEN = 1e-8  # the variance that a smooth's direction gets if the rows do not show it
 
 GroupBlock = tuple[Indices, Floats, Floats, Floats]  # as in `WhitenedColumns`
 
@@ -49,19 +50,46 @@ class Grouping:
             return np.abs(values)
         return np.sqrt(np.bincount(self.labels, values**2), dtype=float)
 
-    def whitened(self, problem: Problem, columns: Columns) -> Columns:
-        """With orthonormal groups, a group's norm is the spread of its fitted part."""
+    def whitened(
+        self, problem: Problem, columns: Columns, root: Floats | None
+    ) -> tuple[Columns, Floats]:
+        """With orthonormal groups, a group's norm is the spread of its fitted part.
+
+        A group under a roughness, whose `root` is given, is also turned so that the roughness is a
+        ridge. Its weights come second.
+        """
+        ridge = np.zeros(columns.p)
         if self.labels is None:
-            return columns
+            return columns, ridge
         sizes, order = np.bincount(self.labels), np.argsort(self.labels, kind="stable")
         starts, blocks = np.cumsum(sizes) - sizes, []
-        for size in np.unique(sizes[sizes > 1]).tolist():
-            sets = order[starts[sizes == size, None] + np.arange(size)]
+        is_plain = sizes > 1
+        for group in (
+            () if root is None else np.unique(self.labels[np.flatnonzero(root.any(axis=0))])
+        ):
+            assert root is not None
+            members, is_plain[group] = np.flatnonzero(self.labels == group), False
+            block, ridge[members] = _turned(problem, columns, members, root)
+            blocks.append(block)
+        for size in np.unique(sizes[is_plain]).tolist() if problem.penalty.standardize else ():
+            sets = order[starts[is_plain & (sizes == size), None] + np.arange(size)]
             are_dummies = np.array([size > _LARGE and _are_disjoint(problem, own) for own in sets])
             blocks += [_dummies(columns, own) for own in sets[are_dummies]]
             if not are_dummies.all():
                 blocks += _general(problem, columns, sets[~are_dummies])
-        return WhitenedColumns(columns, blocks)
+        return WhitenedColumns(columns, blocks) if blocks else columns, ridge
+
+
+def _turned(
+    problem: Problem, columns: Columns, members: Indices, root: Floats
+) -> tuple[GroupBlock, Floats]:
+    (gram,), identity = columns.cross_products(members[None], problem.shares), np.eye(len(members))
+    values, axes = np.linalg.eigh(gram)
+    whitener = axes / np.sqrt(np.maximum(values, _UNSEEN))
+    own = root[root[:, members].any(axis=1)][:, members] / columns.scale[members]
+    _, lengths, turns = np.linalg.svd(own @ whitener)
+    ridge = np.pad(lengths**2, (0, len(members) - len(lengths)))
+    return (members, np.ones(len(members)), identity, whitener @ turns.T - identity), ridge
 
 
 def _are_disjoint(problem: Problem, members: Indices) -> bool:
@@ -74,7 +102,8 @@ def _dummies(columns: Columns, members: Indices) -> GroupBlock:
     u = columns.center[members] / rms
     left = 1 - u @ u
     gain = left**-0.5 - 1 if left > _NO_BASELINE else -1
-    return members, columns.scale[members] / rms, u / (np.linalg.norm(u) or 1), np.array([gain])
+    u /= np.linalg.norm(u) or 1
+    return members, columns.scale[members] / rms, u, gain * u
 
 
 def _general(problem: Problem, columns: Columns, sets: Indices) -> Iterator[GroupBlock]:
@@ -84,12 +113,13 @@ def _general(problem: Problem, columns: Columns, sets: Indices) -> Iterator[Grou
     units = np.ones(sets.shape[1])
     for members, squares, axes in zip(sets, values, vectors, strict=True):
         if squares[0] > WEAK:
-            yield members, units, axes.T, squares**-0.5 - 1
+            yield members, units, axes.T, (squares**-0.5 - 1)[:, None] * axes.T
             continue
         _, found, axes = np.linalg.svd(column_triangle(columns, problem.shares, members))
         lengths = np.r_[found, np.zeros(len(axes) - len(found))]
         is_real = lengths > np.abs(axes) @ noise_of(columns, members)
-        yield members, units, axes, np.where(is_real, 1 / np.maximum(lengths, 1e-300), 0) - 1
+        gains = np.where(is_real, 1 / np.maximum(lengths, 1e-300), 0) - 1
+        yield members, units, axes, gains[:, None] * axes
 
 
 def group_norms(problem: Problem, labels: Indices, params: Floats) -> Floats:

@@ -99,7 +99,9 @@ class PathSolver:
         plain = problem.standardized(problem.has_hidden_constant)
         weights = np.r_[weights, [0] * problem.has_hidden_constant]
         self._grouping = grouping = Grouping.of(penalty.groups, plain)
-        columns = grouping.whitened(problem, plain) if penalty.standardize else plain
+        roughness = problem.objective.roughness
+        root = None if roughness is None else roughness.root(roughness.given, problem.loss)
+        columns, self._fixed_l2 = grouping.whitened(problem, plain, root)
         self._columns, varies = columns, columns.scale > 0
         may_repeat = varies & grouping.is_alone & (weights * (1 - penalty.l1_share) == 0)
         self._absorbing = Absorbing(problem, cast(DenseColumns, plain)) if problem.levels else None
@@ -113,6 +115,7 @@ class PathSolver:
         self._unit = unit = np.ones(columns.p)
         if not penalty.standardize:
             unit[varies] = 1 / columns.scale[varies]
+            unit[np.flatnonzero(root.any(axis=0)) if root is not None else []] = 1
         self._l1_weights = weights * grouping.factors * penalty.l1_share
         self._l2_weights = weights * (1 - penalty.l1_share) * unit**2
         self._barred = np.where(varies, 0, np.inf)
@@ -143,6 +146,7 @@ class PathSolver:
             n_steps=penalty.n_steps,
             l1_weights=self._l1_weights,
             l2_weights=self._l2_weights,
+            fixed_l2=self._fixed_l2,
             unit=self._unit,
             barred=self._barred,
             offset=problem.offset,
@@ -156,7 +160,7 @@ class PathSolver:
         """Fit the unpenalised terms alone, and return the grid that starts there."""
         l1 = np.where(self._held, _HELD_AT_ZERO, self._barred)
         tol = min(self._stopping.tol, _NULL_TOL)
-        kernel.solve(l1, np.zeros(len(l1)), tol, tol, DEFAULT_MAXITER)
+        kernel.solve(l1, self._fixed_l2, tol, tol, DEFAULT_MAXITER)
         params = self._columns.original_units(kernel.coef, self._problem.offset)
         solution = Solution.from_verdict(
             kernel.verdict, params=self._folded(params)[0], effects=self._effects(kernel, params[0])
@@ -198,6 +202,7 @@ class PathSolver:
     def _pays_to_rotate(self, n_alphas: int) -> bool:
         n, is_dense = self._problem.n, isinstance(self._columns, DenseColumns)
         is_wide = self._held.sum() > max(2 * n, _FEW_COLUMNS) and (~self._held).sum() < n
+        is_dense &= not self._fixed_l2.any()
         is_long = n_alphas * _ROWS_PER_ALPHA > n and self._branch is self._trunk
         return (
             self._penalty.l1_share == 0 and is_dense and not self._absorbing and is_wide and is_long

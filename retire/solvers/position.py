@@ -1,5 +1,7 @@
 """Where an unpenalised fit stands, shared by Newton's method and BFGS."""
 
+import numpy as np
+
 from retire._typing import Floats
 from retire.design.interface import Design, RowValues
 from retire.objective.gamma import EPSILON
@@ -13,6 +15,7 @@ class Position:
 
     pull: Floats
     score_rms: float
+    penalty: Floats | None = None
 
     def __init__(
         self, design: Design, loss: Loss, coef: Floats, gamma: float, resid: RowValues | None = None
@@ -31,15 +34,28 @@ class Position:
             self.resid = response - self.design.try_step(self.coef, self.loss, self.gamma, response)
         self.rounding = self._largest = self._rounding_error()
 
+    def penalize(self, root: Floats) -> None:
+        """From now on the objective includes |root @ coef|^2 / 2."""
+        self._root, self.penalty = root, root.T @ root
+        self._stiffness = (
+            np.abs(root) * np.linalg.norm(root @ self.design.basis.whitener, axis=1)[:, None]
+        )
+        self.rounding = self._largest = self._rounding_error()
+
     def _rounding_error(self) -> float:
-        """That of a fitted value."""
-        return 4 * EPSILON * self.design.magnitude(self.coef)
+        """That of a fitted value, and of a stiff penalty's gradient."""
+        error = 4 * EPSILON * self.design.magnitude(self.coef)
+        if self.penalty is None:
+            return error
+        return error + EPSILON * float(
+            np.linalg.norm(self._stiffness @ np.abs(self.coef[: len(self.penalty)]))
+        )
 
     def measure(self) -> None:
         self.pull, self.score_rms = self.design.scores(self.loss, self.gamma, self.resid)
-        if (penalty := self.design.basis.penalty) is not None:
-            self.pull = self.pull.copy()
-            self.pull[: len(penalty)] -= penalty @ self.coef[: len(penalty)]
+        if self.penalty is not None:
+            p, self.pull = len(self.penalty), self.pull.copy()
+            self.pull[:p] -= (self._root @ self.coef[:p]) @ self._root
 
     def threshold(self, tol: float) -> float:
         return max(tol * self.score_rms, self.rounding)
@@ -52,9 +68,10 @@ class Position:
         """Go along `step` as far as lowers the loss, and return the share taken."""
         change = self.design.try_step(step, self.loss, self.gamma, self.resid)
         along = 0.0, 0.0
-        if (penalty := self.design.basis.penalty) is not None:
-            push = penalty @ step[: len(penalty)]
-            along = float(push @ self.coef[: len(push)]), float(push @ step[: len(push)])
+        if self.penalty is not None:
+            p = len(self.penalty)
+            push = self._root @ step[:p]
+            along = float(push @ (self._root @ self.coef[:p])), float(push @ push)
         length = self.design.step_length(self.loss, self.gamma, self.resid, change, along)
         if length != 1:
             change *= length

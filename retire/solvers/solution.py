@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
+
 from retire._typing import Floats
-from retire.design.interface import RowValues
+from retire.design.interface import RowSums, RowValues
 from retire.objective.gamma import Clipping
 from retire.objective.loss import Loss
+from retire.objective.roughness import Smoothing
 
 S = TypeVar("S", bound="Solution")
 
@@ -33,6 +36,7 @@ class Solution:
     raised: bool = field(default=False, kw_only=True)  # gamma is the second stage's
     effects: Floats | None = field(default=None, kw_only=True)  # of all absorbed levels
     ill_conditioned: bool = field(default=False, kw_only=True)  # which kept it from converging
+    smoothing: Smoothing | None = field(default=None, kw_only=True)
 
     @property
     def has_noise(self) -> bool:
@@ -68,3 +72,17 @@ class SolvedFit:
     resid: RowValues
     sandwich: Sandwich | None = None
     onward: Floats | None = None
+
+    def hessian(self, rows: RowSums, curvature: RowValues) -> Floats:
+        """The objective's in the rows' basis, were this the loss's curvature."""
+        hessian = rows.hessian(curvature, self.loss.usual_curvature)
+        if self.solution.smoothing is None:
+            return hessian
+        root = self.solution.smoothing.root @ rows.basis.transform
+        return hessian + root.T @ root
+
+    @property
+    def basis_terms(self) -> list[int]:
+        """The coefficients under a roughness penalty, which nobody reads one by one."""
+        smoothing = self.solution.smoothing
+        return [] if smoothing is None else np.flatnonzero(smoothing.root.any(axis=0)).tolist()

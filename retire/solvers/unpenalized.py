@@ -21,6 +21,7 @@ from retire.solvers.kernel import kernel_for
 from retire.solvers.outliers import Tail, find_tail
 from retire.solvers.position import Position
 from retire.solvers.second_stage import second_stage
+from retire.solvers.smoothing import Smoother
 from retire.solvers.solution import Solution, SolvedFit, Stopping
 
 # method: its default maxiter
@@ -32,6 +33,8 @@ _MAX_GUESSES = 10  # more unconverged steps than this are not settling gamma
 _FEW_ROWS, _FEW_ROWS_PER_COLUMN = 1000, 20
 _ROUGH_TOL, _ROUGH_GAMMA_TOL = 0.02, 0.2  # below a sample's own error
 _SWEEPS_PER_NEWTON = 100  # SNCD alone crawls when few rows are unclipped
+_NEARLY_SETTLED, _SETTLED = 0.02, 0.001  # changes in the smooths' degrees of freedom
+_MAX_SMOOTHINGS, _EARLY_TOL, _EARLY_GAMMA_TOL = 100, 0.003, 0.05
 
 
 class _Tuner:
@@ -161,7 +164,10 @@ def _start_from_sample(
     """A rough fit to a few of very many rows saves the costliest steps."""
     if (rows := design.sample()) is None:
         return None
-    objective = replace(problem.objective, quadratic=design.basis.penalty)
+    roughness = problem.objective.roughness
+    objective = replace(
+        problem.objective, roughness=roughness and roughness.times(design.basis.transform)
+    )
     sample = Problem(*rows, None, -1, problem.n_slopes, objective)
     try:
         own = DenseDesign(sample)
@@ -181,6 +187,40 @@ def _solve_stage(
     stopping: Stopping,
     rule: Rule | None,
     gamma_tol: float | None = None,
+) -> SolvedFit:
+    """With a roughness, fits and choices of it take turns. Only the last fits need be exact."""
+    if problem.objective.roughness is None:
+        return _descend(problem, position, method, stopping, rule, gamma_tol)
+    smoother, n_iter = Smoother(problem, position), 0
+    change = smoother.propose() if position.coef.any() and smoother.has_choices else np.inf
+    for _ in range(_MAX_SMOOTHINGS):
+        smoother.accept()
+        is_final = change < _NEARLY_SETTLED or not smoother.has_choices
+        tol = stopping.tol if is_final else max(stopping.tol, min(change, 1) * _EARLY_TOL)
+        own = (
+            Stopping(tol, stopping.maxiter - n_iter),
+            rule,
+            gamma_tol or (not is_final) * _EARLY_GAMMA_TOL,
+        )
+        fit = _descend(problem, position, method, *own)
+        n_iter, change = n_iter + fit.solution.n_iter, smoother.propose()
+        if fit.solution.collapsed or n_iter >= stopping.maxiter or (is_final and change < _SETTLED):
+            break
+    converged = fit.solution.converged and is_final and smoother.is_feasible
+    params = fit.solution.params + smoother.onto_constraints()
+    found = replace(
+        fit.solution, params=params, n_iter=n_iter, converged=converged, smoothing=smoother.record()
+    )
+    return replace(fit, solution=found)
+
+
+def _descend(
+    problem: Problem,
+    position: Position,
+    method: str,
+    stopping: Stopping,
+    rule: Rule | None,
+    gamma_tol: float | None,
 ) -> SolvedFit:
     design = position.design
     # With few rows a rule can have several fixed points. Moving gamma only between exact fits, from

@@ -15,6 +15,8 @@ from retire.data.formula.matrix import Block, CodedTerm
 from retire.data.formula.variables import Variable
 from retire.data.rows import Rows
 from retire.data.terms import TERMS
+from retire.data.terms.smooth import Spline
+from retire.data.terms.splines import Axis
 from retire.design.absorbed.levels import Link
 from retire.inference.covariance.base import CovarianceSpec
 from retire.inference.covariance.record import Covariance
@@ -22,6 +24,7 @@ from retire.inference.half_panel import Correction
 from retire.objective.gamma import Clipping, OutlierRule, Reach
 from retire.objective.loss import Loss
 from retire.objective.penalties import Penalty
+from retire.objective.roughness import Roughness, Smoothing
 from retire.solvers.path import PenalizedSolution
 from retire.solvers.solution import Solution, SolvedFit, Stopping
 from retire.storage import frames
@@ -71,10 +74,14 @@ def install() -> None:
     record(SubsetEncoder, "subset encoder", "whole columns own terms")
     record(FormulaEncoder, "formula encoder", "formula engine variables factors terms is_sparse")
     record(Variable, "variable", "name kind dtype alias values")
-    record(Factor, "factor", "name column expression levels unfitted fingerprint width run")
+    record(Factor, "factor", "name column expression levels unfitted fingerprint width run in_days")
     record(CodedTerm, "term", "name width blocks expansion arguments")
     for name, kind in TERMS.items():
         record(kind, f"term {name}", " ".join(inspect.signature(kind).parameters))
+    record(Spline, "spline", "axes mix metric roughness level is_cut")
+    record(Axis, "spline axis", "low high knots degree is_cyclic")
+    record(Roughness, "roughness", "rows spectra given rising")
+    record(Smoothing, "smoothing", "values root edf rank bias_root")
     record(Block, "block", "parts scale")
     register(Expression, Codec("expression", _expression_state, lambda state: Expression(**state)))
     record(Stored, "stored object", "content python")
@@ -92,8 +99,10 @@ def install() -> None:
     )
     record(OutlierRule, "outlier rule", "params effects bound reach")
     record(Reach, "reach", "center spread")
-    record(Solution, "solution", f"{_SOLUTION} effects")
-    record(PenalizedSolution, "penalized solution", f"{_SOLUTION} alpha steps n_tied effects")
+    record(Solution, "solution", f"{_SOLUTION} effects smoothing")
+    record(
+        PenalizedSolution, "penalized solution", f"{_SOLUTION} alpha steps n_tied effects smoothing"
+    )
     record(SolvedFit, "solved fit", "solution loss coef resid")
     record(
         CovarianceSpec,

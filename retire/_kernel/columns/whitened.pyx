@@ -9,16 +9,16 @@ import numpy as np
 
 @cython.final
 cdef class WhitenedColumns(Columns):
-    """The `inner` columns of each block, times T = diag(units) (I + U' diag(gains) U).
+    """The `inner` columns of each block, times T = diag(units) (I + U' V).
 
-    A block is (columns, units, U, gains). U has orthonormal rows: one is enough for a factor's
-    dummies, however many. Every list of columns passed in must hold whole blocks.
+    A block is (columns, units, U, V). One row of U and V is enough for a factor's dummies, however
+    many. Every list of columns passed in must hold whole blocks.
     """
 
     cdef Columns inner
     cdef const Py_ssize_t[::1] block_at  # for a block's first column, else -1
-    cdef const Py_ssize_t[::1] members, starts, first_gain, first_entry
-    cdef const double[::1] units, directions, gains
+    cdef const Py_ssize_t[::1] members, starts, first_entry
+    cdef const double[::1] units, left, right
     cdef double[::1] mixed, own, result
 
     def __init__(self, Columns inner, blocks):
@@ -26,12 +26,11 @@ cdef class WhitenedColumns(Columns):
             self, inner.n, inner.center, inner.scale, inner.constant, inner.constant_value
         )
         self.inner, self.entries = inner, inner.entries
-        members, units, directions, gains = zip(*blocks)
-        self.members, self.units, self.gains = map(np.concatenate, (members, units, gains))
-        self.directions = np.concatenate([each.ravel() for each in directions])
-        self.starts, self.first_gain, self.first_entry = [
-            np.cumsum([0] + [each.size for each in parts], dtype=np.intp)
-            for parts in (members, gains, directions)
+        members, units, left, right = zip(*blocks)
+        self.members, self.units = map(np.concatenate, (members, units))
+        self.left, self.right = [np.concatenate([own.ravel() for own in side]) for side in (left, right)]
+        self.starts, self.first_entry = [
+            np.cumsum([0] + [each.size for each in parts], dtype=np.intp) for parts in (members, left)
         ]
         block_at = np.full(self.p, -1, dtype=np.intp)
         block_at[[each[0] for each in members]] = np.arange(len(members))
@@ -49,19 +48,19 @@ cdef class WhitenedColumns(Columns):
         """Multiply the block's entries of a (p,) vector by T or T'."""
         cdef Py_ssize_t start = self.starts[block], size = self.starts[block + 1] - start, a, r
         cdef const Py_ssize_t* members = &self.members[start]
-        cdef const double* direction = &self.directions[self.first_entry[block]]
+        cdef Py_ssize_t first = self.first_entry[block]
+        cdef const double* read = &self.left[first] if is_transposed else &self.right[first]
+        cdef const double* written = &self.right[first] if is_transposed else &self.left[first]
         cdef double along
         for a in range(size):
             self.own[a] = values[members[a]] * (self.units[start + a] if is_transposed else 1)
             self.result[a] = self.own[a]
-        for r in range(self.first_gain[block], self.first_gain[block + 1]):
+        for r in range((self.first_entry[block + 1] - first) // size):
             along = 0
             for a in range(size):
-                along += direction[a] * self.own[a]
-            along *= self.gains[r]
+                along += read[r * size + a] * self.own[a]
             for a in range(size):
-                self.result[a] += along * direction[a]
-            direction += size
+                self.result[a] += along * written[r * size + a]
         for a in range(size):
             values[members[a]] = self.result[a] * (1 if is_transposed else self.units[start + a])
 

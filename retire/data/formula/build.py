@@ -12,7 +12,7 @@ import pandas as pd
 
 from retire import checks
 from retire._typing import Floats, Mask
-from retire.data import precision
+from retire.data import precision, smooths
 from retire.data.absorbed import singletons
 from retire.data.arrays import check_weights, finalize, read_weights, with_effects
 from retire.data.dataset import Dataset
@@ -43,9 +43,7 @@ from retire.data.frames import (
 )
 from retire.data.labels import Labels
 from retire.data.rows import Rows, take
-from retire.data.terms.base import Argument, Expansion
 
-_WIDE = 100  # columns of one term, from which it pays to keep them sparse
 _LONG_RUN = 20  # columns; fewer gain nothing from being read together
 
 
@@ -81,10 +79,11 @@ def from_formula(
     parsed = parse(regression, inputs, engine, reserved)
     weights, labels = read_weights(weights, rows), effects.labels if effects else []
     dataset, n_singletons = _build(
-        formula, parsed, inputs, rows, weights, labels, missing, engine, is_sparse or None
+        formula, parsed, inputs, rows, weights, labels, missing, engine, is_sparse or None, {}
     )
     dataset = finalize(_without(dataset, drop_cols), missing, has_effects=effects is not None)
     if effects is None:
+        smooths.check_constants(dataset)
         return dataset
     return with_effects(dataset, labels, missing, effects.reader, n_singletons)
 
@@ -119,10 +118,12 @@ def from_parsed(
     drop_cols: Any,
     weights: Floats | None,
     missing: str,
+    tallies: Mapping[str, pd.Series],
 ) -> Dataset:
-    """A dense dataset without absorbed effects."""
+    """A dense dataset without absorbed effects. A term learns from its tally, if it has one."""
     engine = active_engine()
-    dataset = _build(formula, parsed, inputs, inputs.rows, weights, [], missing, engine, False)[0]
+    arguments: Any = inputs.rows, weights, [], missing, engine, False, tallies
+    dataset = _build(formula, parsed, inputs, *arguments)[0]
     return finalize(_without(dataset, drop_cols), missing)
 
 
@@ -136,6 +137,7 @@ def _build(
     missing: str,
     engine: Engine,
     is_sparse: bool | None,
+    tallies: Mapping[str, pd.Series],
 ) -> tuple[Dataset, int]:
     """The dataset, and the number of singletons that it has left out. By default a term may ask to
     stay sparse."""
@@ -167,12 +169,18 @@ def _build(
         factors[k], specimen = _with_levels(factors[k], found[k], fitted, engine)
         specimens.append(specimen)
     expansions = {
-        term: _expansion(term, factors, found, specimens, fitted, syntax.Term(()) in terms)
+        term: calls.expansion(
+            term.call,
+            [(replace(factors[k], levels=specimens[k].levels), found[k]) for k in term.atoms],
+            fitted,
+            tallies.get(term.call.name),
+            syntax.Term(()) in terms,
+        )
         for term in terms
         if term.call
     }
     if is_sparse is None:
-        wide = (each.is_sparse and len(each.names("")) > _WIDE for each in expansions.values())
+        wide = (len(each.names("")) > each.sparse_from for each in expansions.values())
         is_sparse = not absorbed and any(wide)
     coder = Coder(factors[:n_right], specimens, alone, engine, is_sparse)
     coded, names = coder.code(terms, int(complete.sum()), expansions)
@@ -231,31 +239,6 @@ def _precision(
         for k in {*term.arguments, *(k for block in term.blocks for k, _ in block.parts)}:
             np.maximum(own, by_factor[k], out=own)
     return precision.or_none(np.concatenate([np.zeros(0), *by_term]))
-
-
-def _expansion(
-    term: syntax.Term,
-    factors: Sequence[Factor],
-    found: Sequence[Values],
-    specimens: Sequence[Specimen],
-    fitted: Mask,
-    has_constant: bool,
-) -> Expansion:
-    assert term.call is not None
-    arguments = []
-    for k in term.atoms:
-        factor, values = replace(factors[k], levels=specimens[k].levels), found[k]
-        rows = (
-            values.rows
-            if factor.levels is None
-            else level_codes(factor, values, fitted, pd.RangeIndex(len(fitted)))
-        )
-        arguments.append(Argument(factor.name, rows[fitted], factor.levels))
-    try:
-        return term.call.kind.learn(arguments, has_constant, **dict(term.call.options))
-    except (TypeError, ValueError) as error:
-        reason = re.sub(r"^[\w.]*learn\(\)", "it", str(error))
-        raise ValueError(f"The term {term.call.name!r} cannot be built: {reason}") from None
 
 
 def _regressors(
@@ -404,4 +387,8 @@ def _without(dataset: Dataset, drop_cols: Any) -> Dataset:
         )
     if not dropped:
         return dataset
-    return dataset.with_columns([j for j, name in enumerate(dataset.names) if name not in dropped])
+    narrow = dataset.with_columns(
+        [j for j, name in enumerate(dataset.names) if name not in dropped]
+    )
+    _ = narrow.smooths  # which refuses a part of one
+    return narrow

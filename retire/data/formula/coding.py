@@ -15,6 +15,7 @@ from retire.data.terms.base import Expansion
 
 _KEY = re.compile("\ue000(\\d+)\ue001")  # private characters, so that no level looks like a key
 _ENTRY_SIZE, _NAME_SIZE = 3, 20  # in floats, while a sparse design is built
+_CALL_ENTRIES = 3  # about, for each argument of one of retire's own terms
 
 
 class Coder:
@@ -132,6 +133,8 @@ class Coder:
         limits.check_memory(size, subject, remedy)
 
     def _entries_per_row(self, term: Term) -> int:
+        if term.call:
+            return _CALL_ENTRIES ** len(term.atoms)
         return math.prod(self._specimens[k].width for k in term.atoms if not self._makes_dummies(k))
 
     def _makes_dummies(self, k: int) -> bool:

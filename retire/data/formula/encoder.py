@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from retire import limits
+from retire import checks, limits
 from retire._typing import Floats, Mask
 from retire.data.encoding import require_columns
 from retire.data.formula import cautions
@@ -26,6 +26,7 @@ from retire.data.formula.matrix import CodedTerm, assemble, contrast_matrix
 from retire.data.formula.variables import Sample, Variable
 from retire.data.frames import check_unique, to_frame, with_index_levels
 from retire.design.matrices import DesignMatrix, canonical, is_sparse
+from retire.objective.roughness import Roughness
 
 
 @dataclass(frozen=True)
@@ -70,14 +71,12 @@ class FormulaEncoder:
         found = {term.name: term.expansion.axes() for term in self.terms if term.expansion}
         return {name: axes for name, axes in found.items() if axes}
 
-    def quadratic_penalty(self) -> Floats | None:
-        total, start = None, 0
-        for term in self.terms:
-            own, start = slice(start, start + term.width), start + term.width
-            if term.expansion is not None and (matrix := term.expansion.penalty()) is not None:
-                total = np.zeros((self.width, self.width)) if total is None else total
-                total[own, own] = matrix
-        return total
+    def roughness(self) -> Roughness | None:
+        found = [term.expansion.roughness() if term.expansion else None for term in self.terms]
+        if not any(found):
+            return None
+        pairs = zip(found, self.terms, strict=True)
+        return Roughness.joined([own or Roughness.none(term.width) for own, term in pairs])
 
     def without_data(self) -> "FormulaEncoder":
         variables = {name: replace(each, values=None) for name, each in self.variables.items()}
@@ -107,6 +106,11 @@ class FormulaEncoder:
             else:
                 columns.append(level_codes(factor, values, present, index))
                 usable &= columns[-1] >= 0
+        for term in self.terms:
+            if term.expansion and (
+                said := term.expansion.caution([columns[k] for k in term.arguments])
+            ):
+                checks.warn(f"The term {term.name!r} {said}")
         with np.errstate(all="ignore"):
             matrix = assemble(self.terms, columns, n, self.is_sparse)
         return _with_gaps(matrix, ~usable), index

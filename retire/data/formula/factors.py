@@ -12,7 +12,7 @@ from retire._typing import Indices, Mask
 from retire.data.formula.engines import Engine
 from retire.data.formula.evaluation import Values, evaluate, reads_other_rows, values_of
 from retire.data.formula.expression import Expression
-from retire.data.formula.variables import Sample, missing_rows
+from retire.data.formula.variables import Sample, days_of, missing_rows
 from retire.data.frames import numeric_array
 from retire.data.labels import factorized
 
@@ -33,6 +33,7 @@ class Factor:
     fingerprint: int | None = None
     width: int = 1  # of a numeric one
     run: tuple[str, ...] = ()
+    in_days: bool = False  # if the column holds dates or durations
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -58,6 +59,8 @@ def evaluate_all(factors: Sequence[Factor], sample: Sample, engine: Engine) -> l
             return evaluate(factor.name, factor.expression, sample)
         column = sample[factor.variables[0]]
         if sample.variables[factor.variables[0]].kind == "time":
+            if factor.in_days:
+                return values_of(days_of(column), sample.frame.index, engine)
             raise ValueError(
                 f"{factor.subject} holds dates or durations. Convert it to a number, write "
                 f"C({factor.name}) for a dummy per value, or leave it out."

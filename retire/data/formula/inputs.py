@@ -62,7 +62,7 @@ class Inputs:
 
     def factor(self, atom: Atom) -> Factor:
         if atom.column is not None:
-            return Factor(atom.name, atom.column)
+            return Factor(atom.name, atom.column, in_days=atom.in_days)
         if atom.identity not in self._factors:
             expression = resolve(atom, self.columns, self._scope, self._engine, self._adopt)
             if atom.code.isidentifier() and not expression.variables:

@@ -1,5 +1,6 @@
 """The design matrix, from the factors' values and the terms' contrasts."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from scipy import sparse
 from retire._typing import Floats, Indices
 from retire.data.formula.engines import Contrast
 from retire.data.terms.base import Expansion
-from retire.design.matrices import DesignMatrix, canonical
+from retire.design.matrices import DesignMatrix, canonical, dense
 
 _CHUNK_ENTRIES = 1 << 20
 
@@ -62,13 +63,19 @@ def assemble(
     terms: Sequence[CodedTerm], values: Sequence[Any], n: int, is_sparse: bool
 ) -> DesignMatrix:
     """`values` has, for each factor, its (n, k) floats or its levels' positions."""
+    if is_sparse and any(term.expansion for term in terms):
+        runs = itertools.groupby(terms, lambda term: id(term) if term.expansion else 0)
+        blocks = [_sparse_block(list(run), values, n) for _, run in runs]
+        return canonical(sparse.hstack(blocks, format="csr"))
     shape = n, sum(term.width for term in terms)
     matrix = np.zeros((0, 0) if is_sparse else shape, order="F")
     triples, start = [(np.empty(0), *np.empty((2, 0), dtype=np.intp))], 0
     for term in terms:
-        products: list[_Product | _Made] = [_Product(block, values) for block in term.blocks]
         if term.expansion is not None:
-            products.append(_Made(term.expansion.columns([values[k] for k in term.arguments])))
+            matrix[:, start : start + term.width] = dense(_made(term, values))
+            start += term.width
+            continue
+        products = [_Product(block, values) for block in term.blocks]
         if sum(product.width for product in products) != term.width:
             raise ValueError(f"The term {term.name!r} had {term.width} columns in the fit.")
         for product in products:
@@ -83,22 +90,15 @@ def assemble(
     return canonical(sparse.coo_array((entries, (rows, columns)), shape))
 
 
-class _Made:
-    """The columns that a term has made itself."""
+def _made(term: CodedTerm, values: Sequence[Any]) -> DesignMatrix:
+    assert term.expansion is not None
+    return term.expansion.columns([values[k] for k in term.arguments])
 
-    def __init__(self, columns: DesignMatrix) -> None:
-        self._columns, self.width = columns, columns.shape[1]
 
-    def write(self, out: Floats) -> None:
-        if sparse.issparse(self._columns):
-            entries = self._columns.tocoo()
-            out[entries.row, entries.col] = entries.data
-        else:
-            out[:] = self._columns
-
-    def non_zeros(self, n: int, first_column: int) -> Iterator[tuple[Floats, Indices, Indices]]:
-        entries = sparse.coo_array(self._columns)
-        yield entries.data, entries.row, entries.col + first_column
+def _sparse_block(terms: Sequence[CodedTerm], values: Sequence[Any], n: int) -> DesignMatrix:
+    if terms[0].expansion is None:
+        return assemble(terms, values, n, True)
+    return sparse.csr_array(_made(terms[0], values))
 
 
 class _Product:

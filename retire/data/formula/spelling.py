@@ -15,12 +15,13 @@ _WORD = re.compile(rf"{STRING}|`(?P<ticked>[^`]*)`|(?<![\w.)\]\"'])(?P<word>[\w.
 class Atom(NamedTuple):
     """An operand of a formula: a `column`, or Python `code` in which every column is quoted.
 
-    `name` is what the engine would call it.
+    `name` is what the engine would call it. With `in_days`, a column of dates counts as numbers.
     """
 
     name: str
     column: str | None
     code: str
+    in_days: bool = False
 
     @classmethod
     def of_column(cls, column: str, name: str | None = None) -> "Atom":

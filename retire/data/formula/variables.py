@@ -132,6 +132,19 @@ def _holds_integers(values: Any) -> bool:
     )
 
 
+def _origin(dtype: Any) -> Any:
+    return pd.Timedelta(0) if dtype.kind == "m" else pd.Timestamp(0, tz=getattr(dtype, "tz", None))
+
+
+def days_of(times: pd.Series) -> pd.Series:
+    return (times - _origin(times.dtype)) / pd.Timedelta(days=1)
+
+
+def times_of(days: Any, dtype: Any) -> Any:
+    """The inverse of `days_of`, to a millisecond."""
+    return (_origin(dtype) + pd.to_timedelta(days, unit="D").round("ms")).array
+
+
 def missing_rows(values: Any) -> Mask:
     found = np.asarray(pd.isna(values))
     return found if found.ndim == 1 else np.asarray(found.any(axis=1))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from retire._typing import Floats
-from retire.data import arrays, precision
+from retire.data import arrays, precision, smooths
 from retire.data.dataset import Dataset
 from retire.data.encoding import ArrayEncoder, Encoder
 from retire.data.formula import build
@@ -19,7 +19,7 @@ from retire.data.formula.factors import Factor, not_by_partition
 from retire.data.formula.inputs import Inputs
 from retire.data.formula.matrix import Block, CodedTerm
 from retire.data.frames import check_unique, numeric_array, to_frame
-from retire.data.partitions import terms, transforms
+from retire.data.partitions import tallies, terms, transforms
 from retire.data.partitions.graph import Partitions, dask_module, is_dask
 from retire.data.partitions.rows import POSITIONS, PartitionedRows, Recipe, column, per_row
 from retire.data.rows import Rows
@@ -106,9 +106,6 @@ def from_formula(
     check_unique(frame.columns, "data")
     inputs = Inputs(Rows(0, frame.index, frame), {}, scope, engine)
     parsed = build.parse(formula, inputs, engine, [weights] if isinstance(weights, str) else [])
-    for call in (term.call for term in parsed.right):
-        if call and call.kind.needs_rows:
-            raise not_by_partition(call.name, "it learns from all the rows")
     used = sorted({j for term in (*parsed.left, *parsed.right) for j in term.atoms})
     factors = [inputs.factor(parsed.atoms[j]) for j in used]
     needed = {name for factor in factors for name in factor.variables}
@@ -132,7 +129,14 @@ def from_formula(
     own_weights = rows[terms.WEIGHTS].to_numpy() if weights is not None else None
     whole = rows.reindex(columns=frame.columns)
     inputs = Inputs(Rows(len(whole), whole.index, whole), {}, scope, engine, known)
-    local = build.from_parsed(formula, parsed, inputs, drop_cols, own_weights, missing)
+    calls = {
+        term.call.name: [used.index(j) for j in term.atoms]
+        for term in parsed.right
+        if term.call and term.call.kind.needs_rows
+    }
+    counted = tallies.of_calls(calls, factors, engine.label, partitions)
+    local = build.from_parsed(formula, parsed, inputs, drop_cols, own_weights, missing, counted)
+    smooths.check_constants(local)
     left = [known[parsed.atoms[j].identity] for j in parsed.left[0].atoms]
     reader = _FormulaReader(_response(formula, left, parsed.left[0].scale, inputs), local.encoder)
     empty = replace(local.without_data(), known_constant=None, n_dropped=n_dropped)

@@ -2,5 +2,6 @@
 
 from retire.data.terms.base import Expansion
 from retire.data.terms.indicators import Indicators
+from retire.data.terms.smooth import Smooth
 
-TERMS: dict[str, type[Expansion]] = {"i": Indicators}
+TERMS: dict[str, type[Expansion]] = {"i": Indicators, "s": Smooth}

@@ -30,7 +30,7 @@ class Indicators(Expansion):
 
     categorical: ClassVar = (0,)
     needs_rows: ClassVar = False
-    is_sparse: ClassVar = True
+    sparse_from: ClassVar = 100
 
     @classmethod
     def learn(

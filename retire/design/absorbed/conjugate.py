@@ -7,6 +7,7 @@ iteration. Coefficients are the regressors' and then the levels'.
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
 from retire._kernel.columns.levels import balanced_product
 from retire._typing import Floats
@@ -36,8 +37,9 @@ class WeightedSystem:
         self._matrix = np.empty((len(weights), 0)) if matrix is None else matrix
         self._p = self._matrix.shape[1]
         self._diagonal = np.r_[np.full(self._p, weights.sum()), levels.sums(weights)]
-        if penalty is not None:
-            self._diagonal[: self._p] += penalty.diagonal()
+        self._block = None
+        if penalty is not None:  # so uneven that only the whole block preconditions it
+            self._block = linalg.cho_factor(penalty + np.diag(self._diagonal[: self._p]))
         self._main = int(np.argmax(levels.sizes))
         span = levels.spans[self._main]
         self._solved = slice(self._p + span.start, self._p + span.stop)
@@ -53,7 +55,10 @@ class WeightedSystem:
         step[self._solved] = pull[self._solved] * self._inverse
         if len(free) == 0:
             return step
-        goal = max(reduction**2 * (pull @ (pull / self._diagonal)), floor**2)
+        whole = pull / self._diagonal
+        if self._block is not None:
+            whole[:p] = linalg.cho_solve(self._block, pull[:p])
+        goal = max(reduction**2 * (pull @ whole), floor**2)
         fitted = levels.add_to(np.zeros(len(self._weights)), step[p:])
         fitted *= self._weights
         rest = (pull - np.r_[fitted @ self._matrix, levels.sums(fitted)])[free]
@@ -61,6 +66,8 @@ class WeightedSystem:
         previous, before, mark = np.inf, 0 * rest, rest @ (rest / diagonal)
         for count in range(_PATIENCE * len(free) + _SPARE_ITERATIONS):
             scaled = rest / diagonal
+            if self._block is not None:
+                scaled[:p] = linalg.cho_solve(self._block, rest[:p])
             size = rest @ scaled
             if size <= goal:
                 break

@@ -20,7 +20,7 @@ from retire.design.absorbed.conjugate import ConjugateEquations, WeightedSystem
 from retire.design.absorbed.levels import Levels, essential_factors, rank
 from retire.design.absorbed.reduced import Reduced
 from retire.design.absorbed.stepper import LevelNewton
-from retire.design.basis import MAX_GROUPS, CollinearColumns
+from retire.design.basis import MAX_GROUPS, CollinearColumns, firmed, standardized_firmness
 from retire.design.dense import DenseRows, LocalDesign
 from retire.design.interface import Basis, Movable, Need
 from retire.design.problem import Problem, row_blocks
@@ -58,6 +58,8 @@ def _sweep(problem: Problem, most_groups: int | None) -> _Swept:
         return _Swept(columns, effects, np.empty((0, 0)), [])
     effects += [system.sweep_out(column, _ROUGH) for column in columns.array[:p]]
     gram = weighted_gram(columns.array[:p].T, shares)
+    if (firmness := standardized_firmness(problem, columns)) is not None:
+        gram += firmness[:, :p].T @ firmness[:, :p]
     root = inverse_root(gram, _MAX_INFLATION)
     if (
         root is not None
@@ -66,7 +68,7 @@ def _sweep(problem: Problem, most_groups: int | None) -> _Swept:
         return _Swept(columns, effects, linalg.cholesky(gram), [])
     for accuracy in _CLOSE, _EXACT, _EXACT:  # each sweep mends the rounding of the last
         effects += [system.sweep_out(column, accuracy) for column in columns.array[:p]]
-    triangle = triangle_of(columns.array.T, shares)
+    triangle = firmed(triangle_of(columns.array.T, shares), columns, problem)
     found = islice(dependencies(triangle, columns, p, p + 1, problem.precision), most_groups)
     return _Swept(columns, effects, triangle[:p, :p], [[j for j in g if j < p] for g in found])
 
@@ -155,8 +157,10 @@ class AbsorbedDesign(LocalDesign):
     def correlate(self, values: Floats) -> Floats:
         return np.concatenate([values @ self._matrix, self.levels.sums(values)])
 
-    def normal_equations(self, usual_curvature: float) -> ConjugateEquations:
-        return ConjugateEquations(self.levels, self._matrix, self.shares, self.basis.penalty)
+    def normal_equations(
+        self, usual_curvature: float, penalty: Floats | None
+    ) -> ConjugateEquations:
+        return ConjugateEquations(self.levels, self._matrix, self.shares, penalty)
 
     def stepper(self, position: Movable) -> LevelNewton:
         return LevelNewton(self, position, self.levels)

@@ -1,6 +1,7 @@
 """The design itself. A Newton step costs one pass, which tries it and measures all at its end."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from retire._kernel.linalg.gram import weighted_gram
 from retire._typing import Floats, Indices
-from retire.design.basis import basis_of_gram, check_independent, whitened_basis
+from retire.design.basis import basis_of_gram, check_independent, firmed, whitened_basis
 from retire.design.coefficients import BasisDesign
 from retire.design.interface import Movable, Need, Tally
 from retire.design.newton import Newton
@@ -84,8 +85,10 @@ def _squares(units: Units, loadings: Floats, block: RowBlock) -> Floats:
 class _Equations(GramEquations):
     """The last pass's Hessian serves a step, though gamma has moved since."""
 
-    def __init__(self, design: "PartitionedDesign", usual_curvature: float) -> None:
-        super().__init__(design, usual_curvature)
+    def __init__(
+        self, design: "PartitionedDesign", usual_curvature: float, penalty: Floats | None
+    ) -> None:
+        super().__init__(design, usual_curvature, penalty)
         self._hessian = design.last_hessian
 
     def solve(self, curvature: Any, pull: Floats, slack: float) -> Floats:
@@ -109,6 +112,7 @@ class PartitionedDesign(BasisDesign):
     def redundant_columns(problem: Problem) -> list[int]:
         assert isinstance(problem, PartitionedProblem)
         described, root = problem.survey.standardized(problem.constant)
+        root = firmed(root, described, problem)
         return sorted(
             g[-1]
             for g in dependencies(root, described, problem.constant, problem.n, problem.precision)
@@ -119,12 +123,14 @@ class PartitionedDesign(BasisDesign):
         survey = self._survey = problem.survey
         columns, triangle = survey.standardized(problem.constant)
         rows = survey.short_rows()[:, :-1]
-        basis, mixing = basis_of_gram(rows.T @ rows, problem.constant, columns.constant_value), None
+        gram, mixing, firmness = rows.T @ rows, None, problem.firmness
+        basis = basis_of_gram(gram, problem.constant, columns.constant_value, firmness=firmness)
         if basis is None:
-            check_independent(triangle, columns, problem)
-            basis, inverse = whitened_basis(triangle, columns)
+            basis, inverse = whitened_basis(check_independent(triangle, columns, problem), columns)
             mixing = inverse / columns.scale[:, None]
-        self.basis = basis.penalized(problem.objective.quadratic)
+            if firmness is not None:
+                basis = replace(basis, gram=(triangle @ inverse).T @ (triangle @ inverse))
+        self.basis = basis
         self._problem, self._source = problem, problem.source
         self._units = Units(columns.center, mixing, problem.offset, survey.weight)
         self.n, self.width, self.df_resid = problem.n, problem.p, problem.df_resid
@@ -248,7 +254,7 @@ class PartitionedDesign(BasisDesign):
 
     def last_hessian(self) -> Floats:
         last = self._readings[self._loss]
-        return self.basis.uniform_hessian(self._loss.usual_curvature) + last.sided + last.bent
+        return self._loss.usual_curvature * self.basis.gram + last.sided + last.bent
 
     def hessian(self, curvature: Lazy, usual: float, slack: float = 0.0) -> Floats:
         """For a loss's own `curvature` at residuals."""
@@ -259,14 +265,10 @@ class PartitionedDesign(BasisDesign):
         if gamma < np.inf and (reading.reclipped(gamma) > 0 or not is_near):
             self._read(resid, loss, gamma)
             reading = self._readings[loss]
-        return (
-            self.basis.uniform_hessian(usual)
-            + reading.sided
-            + (reading.bent if gamma < np.inf else 0)
-        )
+        return usual * self.basis.gram + reading.sided + (reading.bent if gamma < np.inf else 0)
 
-    def normal_equations(self, usual_curvature: float) -> GramEquations:
-        return _Equations(self, usual_curvature)
+    def normal_equations(self, usual_curvature: float, penalty: Floats | None) -> GramEquations:
+        return _Equations(self, usual_curvature, penalty)
 
     def stepper(self, position: Movable) -> Newton:
         return Newton(self, position)

@@ -41,7 +41,7 @@ def estimate(
     errors = [design.basis.errors_from(each.variances) for each in bahadur.covariances]
     # No error is valid for a term that rests on one row, so it has no say.
     counts = np.ones(len(errors[0]), dtype=bool)
-    counts[lone[0]] = False
+    counts[[*lone[0], *fits[0].basis_terms]] = False
     voters = [k for k, fit in enumerate(fits) if fit.solution.has_noise]
     try:
         suspects = (default.suspects(design, fits[k], errors[k]) & counts for k in voters)
@@ -67,7 +67,10 @@ def _estimate(
 ) -> JointCovariance:
     kind, basis, p = TYPES[spec.cov_type], design.basis, len(design.basis.gram)
     found = kind.estimate(design, fits, spec, corrected)
-    inner, lone_terms = found.matrix, sorted({*lone[0].tolist(), *found.undefined.tolist()})
+    inner, lone_terms = (
+        found.matrix,
+        sorted({*lone[0].tolist(), *found.undefined.tolist()} - {*fits[0].basis_terms}),
+    )
     transform = linalg.block_diag(*[basis.transform] * len(fits)) if fits[1:] else basis.transform
     joint = transform @ inner @ transform.T
     if (
@@ -78,6 +81,10 @@ def _estimate(
         spec, change = safer
         checks.warn(f"cov_type={spec.cov_type!r} gave a negative variance, so {change}.")
         inner = kind.estimate(design, fits, spec, corrected).matrix
+        joint = transform @ inner @ transform.T
+    if roots := [fit.solution.smoothing.bias_root for fit in fits if fit.solution.smoothing]:
+        bias = linalg.block_diag(*(np.linalg.solve(basis.transform, root) for root in roots))
+        inner = inner + bias @ bias.T
         joint = transform @ inner @ transform.T
     covariances = []
     for k, fit in enumerate(fits):
@@ -117,4 +124,4 @@ def understated_terms(design: Design, fit: SolvedFit, errors: Floats) -> list[in
     loadings, meat = design.basis.transform @ left.bread, sandwich.row_meat(left.rows, left.scores)
     variances = np.einsum("ij,ij->i", loadings @ meat, loadings)
     bounds = default.UNDERSTATED * design.basis.errors_from(errors**2)
-    return np.flatnonzero(variances > bounds**2).tolist()
+    return sorted({*np.flatnonzero(variances > bounds**2).tolist()} - {*fit.basis_terms})
