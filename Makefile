@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install -q --disable-pip-version-check --no-compile
 KERNEL = $(shell find retire -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 CHECKED = $(abspath build/checked/site)
-STUDIES = replication coverage smooths timing survey
+STUDIES = replication coverage smooths distribution timing survey
 
 .PHONY: demo test lint docs manual bench simd test-oldest test-bounds test-valgrind checked $(STUDIES)
 .PRECIOUS: $(VENV)/.has-%

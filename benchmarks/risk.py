@@ -6,7 +6,6 @@ import numpy as np
 from scipy import stats
 
 from benchmarks import study
-from benchmarks.harness import print_table
 from benchmarks.populations import expectile, population
 from retire import RetireModel
 
@@ -59,16 +58,11 @@ def tails(level, seed):
     ]
 
 
-def _print(frame):
-    table = frame.map("{:.3f}".format).reset_index()
-    print_table([str(name) for name in table.columns], table.to_numpy().tolist())
-
-
 def report(arguments):
     batches = range(1 if arguments.quick else 20)
     tasks = study.grid(source=[*LAWS, "doctor visits"], batch=batches)
-    _print(
+    study.show(
         study.run("bands", bands, tasks, arguments).drop(columns="batch").groupby("source").mean()
     )
     draws = study.run("tails", tails, study.grid(level=[0.025, 0.95], seed=batches), arguments)
-    _print(draws.drop(columns="seed").groupby("level").agg(["mean", "max"]))
+    study.show(draws.drop(columns="seed").groupby("level").agg(["mean", "max"]))

@@ -27,7 +27,7 @@ SETS = {
     "Wage": ("ISLR", "wage", "age"),
     "Auto": ("ISLR", "mpg", "horsepower", "weight"),
     "diamonds": ("ggplot2", "price", "carat"),
-    "Bikeshare": ("ISLR2", "bikers", "hr", "temp"),
+    "ames": ("modeldata", "Sale_Price", "Gr_Liv_Area", "Year_Built"),
 }
 LAWS = {"normal": stats.norm(), "skewed": stats.lognorm(0.75, -np.exp(0.75**2 / 2))}
 

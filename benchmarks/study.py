@@ -72,7 +72,8 @@ def run(name, function, tasks, arguments, folder=OUTPUT):
 
 def show(frame):
     table = frame.map("{:.3f}".format).reset_index()
-    print_table(list(map(str, table.columns)), table.to_numpy().tolist())
+    names = [" ".join(name) if isinstance(name, tuple) else str(name) for name in table.columns]
+    print_table(names, table.to_numpy().tolist())
 
 
 def main(description, parts):

@@ -20,9 +20,11 @@ from retire.model import RetireModel
 from retire.report.coefficients import coefplot
 from retire.report.markup import Raw
 from retire.report.table import RegressionTable, table
+from retire.results.backtest import Backtest, backtest
 from retire.results.bootstrap import BootstrapResults
 from retire.results.cv import CrossValidation
 from retire.results.diagnostics import ClippingWarning, IncidentalBiasWarning
+from retire.results.distribution import ConditionalDistribution
 from retire.results.fit import RetireResults
 from retire.results.path import RegularizationPath
 from retire.results.prediction import PredictionResults
@@ -31,8 +33,10 @@ from retire.results.regularized import RefitResults, RegularizedResults
 from retire.results.storage import load
 
 __all__ = [
+    "Backtest",
     "BootstrapResults",
     "ClippingWarning",
+    "ConditionalDistribution",
     "CrossValidation",
     "ExpectileProcess",
     "FewClustersWarning",
@@ -46,6 +50,7 @@ __all__ = [
     "RetireModel",
     "RetireResults",
     "__version__",
+    "backtest",
     "coefplot",
     "datasets",
     "load",

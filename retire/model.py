@@ -1,8 +1,9 @@
 """RetireModel: checks the options, asks the estimation layer, and wraps its answer."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from retire import checks
@@ -20,8 +21,9 @@ from retire._typing import (
 from retire.data.formula import inputs
 from retire.data.types import Factors, Frame, PerColumn, PerRow, Seed
 from retire.design.problem import Problem
-from retire.estimation import penalized, unpenalized
+from retire.estimation import distribution, penalized, unpenalized
 from retire.estimation.record import Estimate
+from retire.options import combinations
 from retire.options import model as model_options
 from retire.options.declared import (
     FitOptions,
@@ -32,12 +34,14 @@ from retire.options.declared import (
     among,
     documented,
 )
-from retire.options.fit import FitSettings, settings
+from retire.options.distribution import calibrating
+from retire.options.fit import FitSettings, features_of, settings
 from retire.options.fit import taus as checked_taus
 from retire.options.folds import folds
-from retire.options.penalty import at_alpha, grid
+from retire.options.penalty import at_alpha, grid, refuse_fit_options
 from retire.options.penalty import penalized as with_penalty
 from retire.results.cv import CrossValidation
+from retire.results.distribution import ConditionalDistribution
 from retire.results.fit import RetireResults, wrap
 from retire.results.path import RegularizationPath
 from retire.results.process import ExpectileProcess
@@ -273,8 +277,18 @@ class RetireModel(Specification, tag="model"):
         fits = [self._result(estimate, chosen) for estimate in found.estimates]
         return ExpectileProcess(self, fits, found.covariance, found.least_squares)
 
+    @overload
+    def fit_at_quantile(self, level: float, **fit_options: Unpack[FitOptions]) -> RetireResults: ...
+
+    @overload
+    def fit_at_quantile(
+        self, level: Sequence[float], **fit_options: Unpack[FitOptions]
+    ) -> ExpectileProcess: ...
+
     @documented
-    def fit_at_quantile(self, level: float, **fit_options: Unpack[FitOptions]) -> RetireResults:
+    def fit_at_quantile(
+        self, level: float | Sequence[float], **fit_options: Unpack[FitOptions]
+    ) -> RetireResults | ExpectileProcess:
         """Fit the expectile that has a given share of the rows below it (Efron 1991).
 
         If covariates move only the response's location and scale, that is its conditional quantile,
@@ -282,15 +296,16 @@ class RetireModel(Specification, tag="model"):
 
         Parameters
         ----------
-        level : float
+        level : float or sequence of float
             The share, in (0, 1), by weight if there are weights. The model's ``tau`` plays no part.
         **fit_options
             Any of the other parameters below.
 
         Returns
         -------
-        RetireResults
-            A fit whose ``share_below`` is ``level``, to within one row or a few ties.
+        RetireResults or ExpectileProcess
+            A fit whose ``share_below`` is ``level``, to within one row or a few ties. For a
+            sequence, a process whose fits are labelled by their levels.
 
         Other Parameters
         ----------------
@@ -305,6 +320,8 @@ class RetireModel(Specification, tag="model"):
         -----
         SpecificationWarning
             If the share below the fit clearly varies with the regressors.
+        UserWarning
+            If the rows are too few for so extreme a level. :meth:`fit_distribution` does better.
 
         Examples
         --------
@@ -316,11 +333,80 @@ class RetireModel(Specification, tag="model"):
         >>> print(f"{fit.share_below:.2f} at tau {fit.tau:.2f}")
         0.80 at tau 0.89
         """
-        level, problem = checks.number("level", level, 0, 1), self.problem()
-        chosen = settings("fit_at_quantile", fit_options, self._dataset, problem)
-        return self._result(
-            unpenalized.fit_at_quantile(self._dataset, problem, level, chosen), chosen
+        is_several, problem = np.iterable(level) and not isinstance(level, str), self.problem()
+        levels = (
+            checked_taus(level, "level", "level")
+            if is_several
+            else [checks.number("level", level, 0, 1)]
         )
+        chosen = settings("fit_at_quantile", fit_options, self._dataset, problem)
+        found = unpenalized.fit_at_quantiles(self._dataset, problem, levels, chosen)
+        fits = [self._result(estimate, chosen) for estimate in found.estimates]
+        return (
+            ExpectileProcess(self, fits, found.covariance, found.least_squares)
+            if is_several
+            else fits[0]
+        )
+
+    @documented
+    def fit_distribution(
+        self,
+        alpha: float | None = None,
+        *,
+        groups: PerRow | None = None,
+        time: PerRow | None = None,
+        random_state: Seed = 0,
+        **penalty_options: Unpack[PenaltyOptions],
+    ) -> ConditionalDistribution:
+        """Fit the whole conditional distribution: centiles, prediction intervals and tail risk.
+
+        It fits expectile curves from one tail to the other, and learns from held-out rows which
+        probability belongs to each place among them. The model's own ``tau`` plays no part.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The strength of a penalty, as for :meth:`fit_regularized` at ``tau=0.5``.
+        groups : array_like or str, optional
+            Cluster labels or their column's name. Clusters are held out whole, so that intervals
+            hold for new ones.
+        time : array_like or str, optional
+            The rows' periods or their column's name. Blocks of time are held out whole.
+        random_state : int, Generator or None, default 0
+            The seed of the folds.
+        **penalty_options
+            With ``alpha``, any of the other parameters below.
+
+        Returns
+        -------
+        ConditionalDistribution
+            Its quantiles, cdf and expectiles never cross.
+
+        Other Parameters
+        ----------------
+        {PenaltyOptions}
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import retire
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> dist = retire.RetireModel.from_formula("foodexp ~ income", engel).fit_distribution()
+        >>> dist.quantile([0.1, 0.5, 0.9], {"income": [1000]}).round(-1).to_numpy().tolist()
+        [[510.0, 630.0, 740.0]]
+        """
+        data, problem, penalty = self._dataset, self.problem(), None
+        combinations.check("fit_distribution", *features_of(problem))
+        refuse_fit_options("fit_distribution", penalty_options, "fit_distribution")
+        if alpha is None:
+            checks.keywords("fit_distribution, without alpha,", penalty_options, ())
+        else:
+            problem, stopping = with_penalty(
+                "fit_distribution with alpha", penalty_options, data, problem
+            )
+            penalty = stopping, checks.number("alpha", alpha, 0, closed=True)
+        plan = calibrating(groups, time, random_state, data, problem)
+        return ConditionalDistribution(self, distribution.fit(data, problem, plan, penalty), alpha)
 
     def _result(self, estimate: Estimate, chosen: FitSettings) -> RetireResults:
         loss = estimate.fit.loss

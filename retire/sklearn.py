@@ -25,7 +25,13 @@ from retire.objective.loss import Loss
 from retire.options.declared import PenaltyOptions, defaults, documented
 from retire.results.regularized import RegularizedResults
 
-__all__ = ["RetireRegressor", "RetireRegressorCV", "expectile_scorer", "mean_expectile_loss"]
+__all__ = [
+    "RetireDistributionRegressor",
+    "RetireRegressor",
+    "RetireRegressorCV",
+    "expectile_scorer",
+    "mean_expectile_loss",
+]
 
 
 def mean_expectile_loss(
@@ -91,15 +97,25 @@ class _Regressor(RegressorMixin, BaseEstimator):
             y_numeric=True,
             ensure_min_samples=min_rows,
         )
-        if checks.flag("fit_intercept", self.fit_intercept):
-            parts = [np.ones((len(y), 1)), X]
-            X = sparse.hstack(parts) if sparse.issparse(X) else np.hstack(parts)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         if weights is not None and weights.ndim == 0:
             weights = np.full(len(y), weights)
         return RetireModel(
-            y, X, self.tau, self.gamma, self.loss, weights, "raise", self.fit_intercept
+            y,
+            self._with_constant(X),
+            getattr(self, "tau", 0.5),
+            self.gamma,
+            self.loss,
+            weights,
+            "raise",
+            self.fit_intercept,
         )
+
+    def _with_constant(self, X: Any) -> Any:
+        if not checks.flag("fit_intercept", self.fit_intercept):
+            return X
+        parts = [np.ones((X.shape[0], 1)), X]
+        return sparse.hstack(parts) if sparse.issparse(X) else np.hstack(parts)
 
     def _penalty_options(self) -> dict[str, Any]:
         renamed = {"L1_wt": "l1_ratio", "maxiter": "max_iter"}
@@ -362,6 +378,152 @@ class RetireRegressorCV(_Regressor):
             needed = get_routing_for_object(self.cv).consumes("split", ["groups"])
             routing.fit.add_request(param="groups", alias=bool(needed))
         return routing
+
+
+@documented
+class RetireDistributionRegressor(_Regressor):
+    """Predicts the mean, quantiles that never cross, and intervals for a new observation.
+
+    It is a thin layer on :meth:`retire.RetireModel.fit_distribution`.
+
+    Parameters
+    ----------
+    alpha : float, default 0
+        The penalty's strength.
+    random_state : int, Generator or None, default 0
+        The seed of the folds on which it is calibrated.
+    {ModelOptions: gamma loss}
+    {PenaltyOptions: penalty concavity irw_steps l1_ratio=L1_wt standardize max_iter=maxiter tol}
+    penalty_weights : array_like of shape (n_features,), Series or dict, optional
+        Factors on alpha. Labels are the features' names or positions.
+    penalty_groups : array_like of shape (n_features,), Series or dict, optional
+        Features with the same label are selected together. A mapping leaves the others
+        alone.
+    fit_intercept : bool, default True
+        Whether to add an unpenalised constant.
+
+    Attributes
+    ----------
+    distribution_ : ConditionalDistribution
+        The fit, with its summary. Its columns start with any constant.
+    n_iter_ : int
+        The number of curves that were fitted.
+
+    Examples
+    --------
+    >>> import retire
+    >>> X, y, _ = retire.datasets.make_sparse_regression(200, 30, random_state=0)
+    >>> fit = retire.sklearn.RetireDistributionRegressor(alpha=0.2).fit(X[:, 1:], y)
+    >>> fit.predict_interval(X[:3, 1:], 0.9).shape
+    (3, 2)
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.0,
+        *,
+        random_state: Any = 0,
+        gamma: float | GammaRuleName = "auto",
+        loss: LossName = "huber",
+        penalty: PenaltyName = "scad",
+        concavity: float | None = None,
+        irw_steps: int = 3,
+        l1_ratio: float = 1.0,
+        penalty_weights: Any = None,
+        penalty_groups: Any = None,
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        max_iter: int = 10_000,
+        tol: float = 1e-6,
+    ) -> None:
+        _remember(self, locals())
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
+    ) -> "RetireDistributionRegressor":
+        """Fit and calibrate the conditional distribution.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n, n_features)
+            The features.
+        y : array_like of shape (n,)
+            The response.
+        sample_weight : array_like of shape (n,), optional
+            Sampling weights. Only their ratios matter.
+        groups : array_like of shape (n,), optional
+            Labels of clusters, which the calibration holds out whole.
+
+        Returns
+        -------
+        RetireDistributionRegressor
+            This estimator.
+        """
+        model = self._model(X, y, sample_weight, min_rows=4)
+        found = model.fit_distribution(
+            self.alpha, groups=groups, random_state=self.random_state, **self._penalty_options()
+        )
+        found.remove_data()
+        self.distribution_, self.n_iter_ = found, found.params.shape[1]
+        return self
+
+    def _columns(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return self._with_constant(
+            validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        )
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the mean of the conditional distribution.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray
+            A prediction for each row.
+        """
+        columns = self._columns(X)
+        return np.asarray(self.distribution_.expectile(0.5, columns))
+
+    def predict_quantiles(self, X: Any, quantiles: Any = (0.05, 0.5, 0.95)) -> Floats:
+        """Predict conditional quantiles.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n, n_features)
+            The features.
+        quantiles : float or sequence of float, default (0.05, 0.5, 0.95)
+            Their probabilities.
+
+        Returns
+        -------
+        ndarray
+            A row for each row of ``X``, and for a sequence a column for each probability.
+        """
+        columns = self._columns(X)
+        return np.asarray(self.distribution_.quantile(quantiles, columns))
+
+    def predict_interval(self, X: Any, level: float = 0.9) -> Floats:
+        """Predict an interval for a new observation.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n, n_features)
+            The features.
+        level : float, default 0.9
+            The probability that it covers.
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+            The lower and upper ends.
+        """
+        columns = self._columns(X)
+        return self.distribution_.interval(level, columns).to_numpy()
 
 
 def _remember(estimator: BaseEstimator, arguments: dict[str, Any]) -> None:

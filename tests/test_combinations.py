@@ -55,6 +55,11 @@ def _run(data, names):
     formula += " | firm" * ("absorbed" in names)
     rows = dd.from_pandas(data, npartitions=2) if "Dask" in names else data
     model, options = smf.retire(formula, rows, sparse="sparse" in names), _options(names)
+    if "fit_distribution" in names:
+        dist = model.fit_distribution(**options)
+        for name in {"bootstrap", "get_prediction"} & set(names):
+            getattr(dist, name)
+        return np.diff(dist.expectile(0.5, {"x": [0, 1], "z": [0, 0]})).item()
     if PENALTY in names:
         fits = [model.fit_regularized(0.001, **options)]
     elif "fit_expectiles" in names:
@@ -84,7 +89,7 @@ def test_a_pair_runs_or_is_refused(data, first, second):
         designs = combinations.designs_for(*names) or combinations.designs_for(
             CORRECTION if CORRECTION in names else first
         )
-        names.append(designs[0])
+        names.append("dense" if message and "fit_distribution" in names else designs[0])
     if (first, second in DESIGNS) == ("dense", True):
         assert message  # a model has one design, and nobody can ask for a dense one
     elif message:

@@ -16,7 +16,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from retire.sklearn import RetireRegressor, RetireRegressorCV, expectile_scorer
+from retire.sklearn import (
+    RetireDistributionRegressor,
+    RetireRegressor,
+    RetireRegressorCV,
+    expectile_scorer,
+)
 
 EXPECTED_FAILURES = dict.fromkeys(
     [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")],
@@ -29,6 +34,7 @@ EXPECTED_FAILURES = dict.fromkeys(
     ("estimator", "failures"),
     [
         (RetireRegressor(), EXPECTED_FAILURES),
+        (RetireDistributionRegressor(), EXPECTED_FAILURES),
         (RetireRegressor(alpha=0.01, gamma=5.0, tol=1e-10), {}),
         (RetireRegressorCV(cv=3, n_alphas=10), EXPECTED_FAILURES),
     ],

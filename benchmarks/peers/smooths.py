@@ -1,6 +1,7 @@
-"""Additive models by pyGAM and by R's mgcv. Each takes a frame whose first column is y."""
+"""Additive models by pyGAM, statsmodels, mgcv and qgam, on a frame whose first column is y."""
 
 import numpy as np
+import statsmodels.formula.api as smf
 
 from benchmarks.harness import Contender, Unavailable
 from benchmarks.peers import r
@@ -47,3 +48,22 @@ def mgcv_predictions(data, new, tau):
     return session.evaluate(f"d$w <- 0.5; for (k in 1:15) {{{refit}; {turn}}}; predict(fit, new)")[
         1
     ]
+
+
+def quantreg_quantiles(data, new, levels):
+    """statsmodels' on natural splines, with n ** 0.3 columns for each variable."""
+    size = max(round(len(data) ** 0.3), 4)
+    terms = [
+        f"cr({name}, df={min(size, data[name].nunique() - 1)}, constraints='center')"
+        for name in data.columns[1:]
+    ]
+    model = smf.quantreg("y ~ " + " + ".join(terms), data)
+    return np.column_stack([model.fit(level).predict(new) for level in levels])
+
+
+def qgam_quantiles(data, new, levels):
+    session, terms = in_r("qgam", data, new)
+    fit = f"mqgam(y ~ {terms}, data = d, qu = c{tuple(levels)}, control = list(progress = FALSE))"
+    each = f"sapply(c{tuple(levels)}, function(q) qdo(fit, q, predict, newdata = new))"
+    call = f"capture.output(fit <- {fit}); {each}"
+    return session.evaluate(call)[1].reshape(len(levels), -1).T

@@ -45,16 +45,17 @@ def spline_rows(const double[::1] values, const double[::1] knots, int degree, P
     return places, found
 
 
-def mixed_rows(const int32_t[:, ::1] positions, const double[:, ::1] heights, mix):
-    """The parts of a CSR array with sorted indices: such rows times the CSR array `mix`."""
-    cdef const int32_t[::1] starts = mix.indptr.astype(np.int32), places = mix.indices.astype(np.int32)
-    cdef const double[::1] factors = mix.data
+def mixed_rows(
+    const int32_t[:, ::1] positions, const double[:, ::1] heights, const int32_t[::1] starts,
+    const int32_t[::1] places, const double[::1] factors, Py_ssize_t width,
+):
+    """Such rows times a CSR array, which is given and returned in parts. Indices come sorted."""
     cdef Py_ssize_t n = heights.shape[0], i, a, b, at, first, end = 0
-    cdef Py_ssize_t most = min(np.sort(np.diff(mix.indptr))[-heights.shape[1]:].sum(), mix.shape[1])
+    cdef Py_ssize_t most = min(np.sort(np.diff(starts))[-heights.shape[1]:].sum(), width)
     parts = np.empty(n * most), np.empty(n * most, np.int32), np.zeros(n + 1, np.int64)
-    cdef double[::1] values = parts[0], sums = np.zeros(mix.shape[1])
+    cdef double[::1] values = parts[0], sums = np.zeros(width)
     cdef int32_t[::1] columns = parts[1]
-    cdef int64_t[::1] ends = parts[2], seen = np.full(mix.shape[1], -1, np.int64)
+    cdef int64_t[::1] ends = parts[2], seen = np.full(width, -1, np.int64)
     cdef int32_t column
     with nogil:
         for i in range(n):

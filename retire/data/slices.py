@@ -1,6 +1,6 @@
-"""New rows along one variable, with the others held at typical values."""
+"""A model's variables: new rows along one with the others held, and their fitted values."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from retire import checks
+from retire._typing import Floats, Indices, Mask
 from retire.data.dataset import Dataset
 from retire.data.frames import to_frame, with_index_levels
+from retire.data.labels import Labels
 from retire.data.rows import take
+from retire.design.matrices import dense, with_columns
 
-_POINTS = 200
+_POINTS, _MOST_REGRESSORS = 200, 12
 
 
 @dataclass(frozen=True)
@@ -82,3 +85,28 @@ def _typical(values: pd.Series) -> Any:
     if values.dtype.kind in "iufmM":
         return values.sort_values().iloc[(len(values) - 1) // 2]
     return values.value_counts().index[0]
+
+
+def regressors(data: Dataset, rows: Indices, is_used: Mask) -> dict[Hashable, Floats]:
+    """The first few variables in use, in these of the fitted rows. Labels become their codes."""
+    formula, frame = data.encoder.formula_encoder, data.rows.frame
+    rows = rows if data.rows_in_use is None else data.rows_in_use[rows]
+    if formula is None or frame is None:
+        columns = [j for j in np.flatnonzero(is_used) if j != data.constant][:_MOST_REGRESSORS]
+        values = dense(with_columns(data.exog[rows], columns))
+        return dict(zip((data.names[j] for j in columns), values.T, strict=True))
+    used = {term for term, at in data.encoder.term_columns().items() if is_used[at].any()}
+    names = [
+        name
+        for term in formula.terms
+        for k in (*term.arguments, *(k for block in term.blocks for k, _ in block.parts))
+        for name in formula.factors[k].variables
+        if name in frame.columns and (term.name in used or name in used)
+    ]
+    rows = rows if data.rows.positions is None else data.rows.positions[rows]
+    found: dict[Hashable, Floats] = {}
+    for name in list(dict.fromkeys(names))[:_MOST_REGRESSORS]:
+        own = frame[name].iloc[rows]
+        is_plain = own.dtype.kind in "iuf" and own.notna().all()
+        found[name] = own.to_numpy(float) if is_plain else Labels.of(name, own).codes.astype(float)
+    return found

@@ -125,6 +125,11 @@ class LocalDesign(DenseRows, Rounding):
     def _largest(self) -> Floats:
         return matrices.largest(self._problem.exog)
 
+    def with_response(self: T, response: Floats) -> T:
+        twin: Any = copy.copy(self)
+        vars(twin).update(response=response, _hessian=None)
+        return twin
+
     def try_step(self, step: Floats, loss: Loss, gamma: float, resid: Floats) -> Floats:
         return self.fitted(step)
 

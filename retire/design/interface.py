@@ -287,6 +287,9 @@ class LocalRows(Design, Protocol):
     def effect_loads(self, curvature: Floats, codes: Codes) -> Floats:
         """How each row's score moves the sum of the effects of these levels: a column per line."""
 
+    def with_response(self, response: Floats) -> "LocalRows":
+        """The same columns and weights."""
+
     def reweighted(self, shares: Floats) -> "LocalRows":
         """The same columns under other weights, which must be of the same order."""
 

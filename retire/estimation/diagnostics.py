@@ -1,5 +1,6 @@
 """The warnings that fits raise. None advises an option that is already in use."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -259,6 +260,16 @@ def check_share(share: float, uneven: tuple[float, float] | None) -> None:
         )
 
 
+def check_thin_tail(level: float, share: float, least: float, n: int) -> None:
+    if (tail := min(level, 1 - level)) < least:
+        checks.warn(
+            f"level={level:g} needs at least {math.ceil(n * least / tail - 1e-6):,} rows for this "
+            f"model, and there are {n:,}. The fit is extrapolated, has {share:.3g} of the rows "
+            "below it, and is likely to understate the risk. Use more rows, or "
+            "fit_distribution(), whose quantiles are calibrated on held-out rows."
+        )
+
+
 def few_clusters_finding(names: Sequence[Hashable], count: float, needs_rows: bool = False) -> str:
     least = "as few as " * (len(names) > 1)
     finding = f"In effect, {least}{count:.1f} clusters inform {checks.listing(names)}"
@@ -292,8 +303,8 @@ def check_shortfall(depths: Any) -> None:
     if len(inward):
         where = checks.rows(depths.index[inward] if hasattr(depths, "index") else inward)
         checks.warn(
-            f"This fit crosses the mean's in {where}, so the expected shortfall there is on the "
-            "wrong side of it. The model's scale is negative in those rows: do not rely on them."
+            f"This fit crosses the mean's in {where}, so the model's scale is negative there. The "
+            "expected shortfall takes its absolute value: do not rely on those rows."
         )
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from retire import checks, limits
 from retire._typing import Codes, Floats
@@ -18,9 +19,13 @@ from retire.inference.covariance.joint import is_unchecked, understated_terms
 from retire.objective import Objective
 from retire.options import combinations
 from retire.options import covariance as covariance_options
+from retire.solvers import quantile_level
 from retire.solvers.solution import Solution, SolvedFit
 from retire.solvers.unpenalized import STRICT, null_loss
 from retire.threads import with_own_threads
+
+_ENOUGH, _FARTHEST_IN = 3, 0.25  # times the least share, for a mean excess; and the most
+_NEAR_MEAN = 0.1  # in the log odds of tau
 
 
 def detached(estimate: Estimate, design: Design) -> Estimate:
@@ -118,6 +123,28 @@ def unclipped(estimate: Estimate) -> Solution:
 
 def at_the_mean(estimate: Estimate) -> Solution:
     return _refitted(estimate, estimate.problem.at_tau(0.5), "tau=0.5")
+
+
+@with_own_threads
+def tail_anchor(estimate: Estimate, share: float) -> tuple[Solution, float, float] | None:
+    """If few rows lie beyond a quantile's fit: a nearer fit that has enough, its tau and its share.
+
+    The fit clings to those few, so their own mean excess is far too small.
+    """
+    problem, level = estimate.problem, estimate.quantile_level
+    assert level is not None
+    enough = min(_ENOUGH * quantile_level.least_share(problem), _FARTHEST_IN)
+    if min(share, 1 - share) >= enough:
+        return None
+    target, design = enough if level < 0.5 else 1 - enough, checked_design(problem, estimate.data)
+    start, odds = design.coef(estimate.solution.params), float(special.logit(target))
+    found = quantile_level.search(problem, design, target, STRICT, start, odds, True)[0]
+    is_outward = (found.odds < -_NEAR_MEAN) if level < 0.5 else (found.odds > _NEAR_MEAN)
+    return (
+        (found.fit.solution, found.fit.loss.tau, found.share)
+        if is_outward and 0 < found.share < 1
+        else None
+    )
 
 
 @with_own_threads

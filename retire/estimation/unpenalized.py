@@ -1,7 +1,7 @@
 """Unpenalised fits at one tau, at several, or at a quantile level."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from retire import limits
@@ -43,17 +43,7 @@ def fit(data: Dataset, problem: Problem, settings: FitSettings) -> Estimate:
 def fit_expectiles(
     data: Dataset, problem: Problem, taus: Sequence[float], settings: FitSettings
 ) -> Process:
-    size, remedy = len(taus) * problem.p, "Fit fewer taus at a time."
-    subject = f"The joint covariance of {len(taus):,} taus"
-    limits.check_memory(_JOINT_COPIES * size**2, f"{subject}, with {size:,} coefficients,", remedy)
-    limits.check_taus(len(taus), problem.n)
-    limits.check_memory(
-        2 * len(taus) * len(problem.endog), f"Holding {len(taus):,} taus' residuals", remedy
-    )
-    if data.absorbed and taus[1:]:
-        limits.check_memory(
-            _INFLUENCE_COPIES * size * problem.n, f"{subject} with absorbed effects", remedy
-        )
+    _check_size(data, problem, len(taus))
     with _threads(problem):
         design, start = _prepare(data, problem, settings)
         fits = unpenalized.solve_taus(
@@ -63,17 +53,37 @@ def fit_expectiles(
         return Process(estimates, joint, design.params(design.project(design.response)))
 
 
-def fit_at_quantile(
-    data: Dataset, problem: Problem, target: float, settings: FitSettings
-) -> Estimate:
+def fit_at_quantiles(
+    data: Dataset, problem: Problem, targets: Sequence[float], settings: FitSettings
+) -> Process:
+    _check_size(data, problem, len(targets))
     with _threads(problem):
         design, start = _prepare(data, problem, settings)
-        solved = _at_quantile(problem, design, target, settings.stopping, start)
-        (estimate,), _ = _finish(data, problem, design, [solved], settings, target)
-        share = problem.mean(solved.resid < 0)
-        uneven = share_below.uneven_share(design, solved, share, settings.spec)
-    diagnostics.check_share(share, uneven)
-    return replace(estimate, findings={**estimate.findings, "uneven share": uneven})
+        fits = [_at_quantile(problem, design, each, settings.stopping, start) for each in targets]
+        estimates, joint = _finish(data, problem, design, fits, settings, targets)
+        for target, solved, estimate in zip(targets, fits, estimates, strict=True):
+            share = problem.mean(solved.resid < 0)
+            diagnostics.check_thin_tail(
+                target, share, quantile_level.least_share(problem), problem.n
+            )
+            uneven = share_below.uneven_share(design, solved, share, settings.spec)
+            diagnostics.check_share(share, uneven)
+            estimate.findings["uneven share"] = uneven
+        return Process(estimates, joint, design.params(design.project(design.response)))
+
+
+def _check_size(data: Dataset, problem: Problem, count: int) -> None:
+    size, remedy = count * problem.p, "Fit fewer taus at a time."
+    subject = f"The joint covariance of {count:,} taus"
+    limits.check_memory(_JOINT_COPIES * size**2, f"{subject}, with {size:,} coefficients,", remedy)
+    limits.check_taus(count, problem.n)
+    limits.check_memory(
+        2 * count * len(problem.endog), f"Holding {count:,} taus' residuals", remedy
+    )
+    if data.absorbed and count > 1:
+        limits.check_memory(
+            _INFLUENCE_COPIES * size * problem.n, f"{subject} with absorbed effects", remedy
+        )
 
 
 def _threads(problem: Problem) -> Any:
@@ -93,7 +103,7 @@ def _finish(
     design: Design,
     fits: Sequence[SolvedFit],
     settings: FitSettings,
-    target: float | None = None,
+    targets: Sequence[float] = (),
 ) -> tuple[list[Estimate], Floats]:
     """Correct the fits, find their covariances, and check them. Also return the joint one."""
     spec, time = settings.spec, settings.time
@@ -104,13 +114,14 @@ def _finish(
     problems = [problem.at_tau(each.loss.tau) for each in fits]
     for own, solution in zip(problems, solutions, strict=True):
         diagnostics.check_convergence(own, [solution], f"The fit at tau={own.loss.tau:g}")
-    joint, estimates = checked_estimate(data, design, fits, spec, corrected), []
+    joint, estimates = checked_estimate(data, design, fits, spec, corrected), list[Estimate]()
     for own, solved, solution, covariance in zip(
         problems, fits, solutions, joint.covariances, strict=True
     ):
         correction = (
             Correction(solved.solution.params, time, time is not None, True) if corrected else None
         )
+        target = targets[len(estimates)] if targets else None
         estimate = Estimate(data, own, solved, solution, covariance, correction, target)
         estimate.findings["shifted"] = scrutiny.shifted_terms(estimate, design)
         scrutiny.check_clipping(estimate, design, settings.is_default_cov)

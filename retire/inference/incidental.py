@@ -17,6 +17,7 @@ _LARGEST_PULL = 10  # the bias is at most that difference times this, over the r
 _MANY_ROWS = 50_000  # beyond which the correction is only estimated: it costs several fits
 _MINOR_FACTOR = 0.1  # of the largest factor's levels, and so of its bias
 _STEPS = 5
+_SEED = 417_902  # not a common one, whose draws could be those of a simulated regressor
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def _shift_on_halving(problem: Problem, design: Design, fit: SolvedFit) -> Float
     """One Newton step of the slopes, once each random half of a level has its own effect."""
     assert problem.levels is not None
     loss, gamma, sizes = fit.loss, fit.solution.gamma, problem.levels.sizes
-    sides, pull = np.random.default_rng(0).integers(2, size=problem.n), np.zeros(problem.p)
+    sides, pull = np.random.default_rng(_SEED).integers(2, size=problem.n), np.zeros(problem.p)
     for factor in np.flatnonzero(np.array(sizes) >= _MINOR_FACTOR * max(sizes)).tolist():
         halves, resid = 2 * problem.levels.own_codes(factor) + sides, fit.resid
         for _ in range(_STEPS):

@@ -23,9 +23,8 @@ def factor(tau: float, share_below: float, is_upper: bool) -> float:
     return tau / ((1 - 2 * tau) * share_below)
 
 
-def extended(fit: Solution, mean: Solution, factor: float) -> tuple[Floats, Floats | None]:
-    """The shortfall's coefficients and absorbed effects."""
-    params = fit.params + factor * (fit.params - mean.params)
+def excess(fit: Solution, mean: Solution, factor: float) -> tuple[Floats, Floats | None]:
+    """The coefficients and absorbed effects of factor * (e - m)."""
     if fit.effects is None or mean.effects is None:
-        return params, None
-    return params, fit.effects + factor * (fit.effects - mean.effects)
+        return factor * (fit.params - mean.params), None
+    return factor * (fit.params - mean.params), factor * (fit.effects - mean.effects)

@@ -37,6 +37,7 @@ def method_feature(name: str) -> str:
 FEATURES = {
     "fit_expectiles": Feature(choice="call"),
     "fit_at_quantile": Feature(frozenset({Need.ROWS}), "call"),
+    "fit_distribution": Feature(_KERNEL, "call"),
     PENALTY: Feature(frozenset({Need.ROWS}), "call"),
     method_feature("newton"): Feature(choice="method"),
     method_feature("bfgs"): Feature(_KERNEL, "method"),
@@ -57,11 +58,20 @@ NO_ERRORS = (
     "its errors would ignore the selection. Use the result's debias(terms), or pass refit=True and "
     "use its `refitted`"
 )
+NO_COEFFICIENTS = (
+    "it predicts observations, not coefficients. Use its interval(), or fit_expectiles"
+)
 _OTHER_SOLVERS = method_feature("bfgs"), method_feature("sncd")
 # (feature, the one that it does not take): why, and what to do
 _CONFLICTS = {
     **{(PENALTY, name): NO_ERRORS for name, each in FEATURES.items() if each.choice == "cov_type"},
     **{(PENALTY, name): NO_ERRORS for name in ("bootstrap", "get_prediction")},
+    **{
+        ("fit_distribution", name): NO_COEFFICIENTS
+        for name, each in FEATURES.items()
+        if each.choice in ("cov_type", "method")
+        or name in ("bootstrap", "get_prediction", CORRECTION)
+    },
     (
         PENALTY,
         CORRECTION,
@@ -164,7 +174,11 @@ def as_markdown() -> str:
     reasons: dict[tuple[str, str], list[str]] = {}
     for (first, second), why in _CONFLICTS.items():
         if second in shown:
-            choice = FEATURES[second].choice if first == PENALTY and second != MONOTONE else None
+            choice = (
+                FEATURES[second].choice
+                if first in (PENALTY, "fit_distribution") and second != MONOTONE
+                else None
+            )
             reasons.setdefault((shown[first], why), []).append(
                 f"`{choice}`" if choice else shown[second]
             )

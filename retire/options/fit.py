@@ -97,16 +97,18 @@ def stopping(tol: Any, maxiter: Any, default_tol: float, default_maxiter: int) -
     )
 
 
-def taus(values: Any) -> list[float]:
+def taus(values: Any, argument: str = "taus", each: str = "tau") -> list[float]:
     is_many = np.iterable(values) and not isinstance(values, str)
     given = list(itertools.islice(values, limits.MAX_TAUS + 1)) if is_many else [values]
     if len(given) > limits.MAX_TAUS:
-        raise ValueError(f"taus has more values than the limit of {limits.MAX_TAUS:,}. Use fewer.")
-    found = [checks.number("each tau in taus", tau, 0, 1) for tau in given]
+        raise ValueError(
+            f"{argument} has more values than the limit of {limits.MAX_TAUS:,}. Use fewer."
+        )
+    found = [checks.number(f"each {each} in {argument}", tau, 0, 1) for tau in given]
     if not found:
-        raise ValueError("taus is empty. Give at least one, such as [0.1, 0.5, 0.9].")
+        raise ValueError(f"{argument} is empty. Give at least one, such as [0.1, 0.5, 0.9].")
     ordered = np.sort(found)
     repeated = ordered[1:][np.diff(ordered) < 1e-12]
     if len(repeated):
-        raise ValueError(f"taus has the repeated value {repeated[0]:g}. Give each once.")
+        raise ValueError(f"{argument} has the repeated value {repeated[0]:g}. Give each once.")
     return found

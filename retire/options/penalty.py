@@ -32,7 +32,9 @@ class Alphas:
     min_ratio: float | None
 
 
-def _refuse_fit_options(where: str, given: Mapping[str, Any]) -> None:
+def refuse_fit_options(
+    where: str, given: Mapping[str, Any], feature: str = combinations.PENALTY
+) -> None:
     asked = (
         combinations.covariance_feature(type_name(given["cov_type"]))
         if given.get("cov_type")
@@ -42,14 +44,14 @@ def _refuse_fit_options(where: str, given: Mapping[str, Any]) -> None:
         else None,
         combinations.CORRECTION if given.get("bias_correction") else None,
     )
-    combinations.check(combinations.PENALTY, *asked, call=where, error=TypeError)
+    combinations.check(feature, *asked, call=where, error=TypeError)
 
 
 def penalized(
     where: str, given: Mapping[str, Any], data: Dataset, problem: Problem
 ) -> tuple[Problem, Stopping]:
     """The problem with its penalty."""
-    _refuse_fit_options(where, given)
+    refuse_fit_options(where, given)
     chosen = with_defaults(where, PenaltyOptions, given)
     combinations.check(combinations.PENALTY, *features_of(problem), call=where)
     name = checks.choice("penalty", chosen["penalty"], SHAPES)

@@ -322,14 +322,22 @@ class RetireResults(BaseResults, Hypotheses, SmoothTerms, ABC, tag="fit"):
             In the response's own units and sign, as the fit is.
         """
         is_upper = (self.quantile_level or self.tau) > 0.5
-        factor = shortfall.factor(self.tau, self.share_below, is_upper)
-        params, effects = shortfall.extended(self.solution, self._mean_fit(), factor)
+        anchor, tau, share = self._tail_anchor() or (self.solution, self.tau, self.share_below)
+        factor = shortfall.factor(tau, share, is_upper) * (1 if is_upper else -1)
+        params, effects = shortfall.excess(anchor, self._mean_fit(), factor)
         check_share(self.share_below, self._uneven_share())
         edge = self.predict(exog, transform, absorb=absorb)
-        beyond = self.model.dataset.predict(params, exog, transform, effects=effects, absorb=absorb)
+        depth = self.model.dataset.predict(params, exog, transform, effects=effects, absorb=absorb)
         if not is_dask(edge):
-            check_shortfall(beyond - edge if is_upper else edge - beyond)
-        return beyond
+            check_shortfall(depth)
+        return edge + abs(depth) if is_upper else edge - abs(depth)
+
+    def _tail_anchor(self) -> tuple[Solution, float, float] | None:
+        if not (self.quantile_level and self.model.dataset.has_data):
+            return self._statistics.get("tail anchor")
+        return self._found(
+            "tail anchor", lambda: refit.tail_anchor(self._estimate, self.share_below)
+        )
 
     def _uneven_share(self) -> tuple[float, float] | None:
         if not self.model.dataset.has_data:
@@ -528,6 +536,7 @@ class RetireResults(BaseResults, Hypotheses, SmoothTerms, ABC, tag="fit"):
         _ = self.prsquared, self.understated_terms  # the summary needs them, and they need the data
         if self.quantile_level and self._fit:  # for expected_shortfall
             self._mean_fit()
+            self._tail_anchor()
             self._uneven_share()
         super().remove_data()
         self._fit, self.covariance = None, self.covariance.without_data()

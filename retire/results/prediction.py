@@ -1,5 +1,6 @@
 """Intervals for the conditional expectile."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -47,6 +48,34 @@ class PredictionResults(Storable, tag="prediction"):
         self.predicted_mean = self.predicted = predicted
         self.se_mean = self.se = errors
         self.row_labels, self._df = index, df
+
+    @property
+    def df(self) -> Floats | int | None:
+        """The degrees of freedom of the t intervals, or None for normal ones."""
+        return self._df
+
+    @classmethod
+    def stacked(cls, parts: Sequence["PredictionResults"], keys: pd.Index) -> "PredictionResults":
+        """Join predictions for the same rows, one after another.
+
+        Parameters
+        ----------
+        parts : sequence of PredictionResults
+            The predictions.
+        keys : Index
+            A label for each.
+
+        Returns
+        -------
+        PredictionResults
+            Its rows are labelled by key, and then as in the parts.
+        """
+        predicted = pd.concat(
+            [pd.Series(own.predicted, own.row_labels) for own in parts], keys=keys
+        )
+        dfs = [np.broadcast_to(own.df, len(own.se)) for own in parts if own.df is not None]
+        errors, df = np.concatenate([own.se for own in parts]), np.concatenate(dfs) if dfs else None
+        return cls(predicted.to_numpy(), errors, predicted.index, df)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return confidence intervals for the conditional expectile.

@@ -24,6 +24,7 @@ from retire.report import curves, plots
 from retire.report.table import RegressionTable, table
 from retire.results.common import Explaining
 from retire.results.fit import RetireResults
+from retire.results.prediction import PredictionResults
 from retire.specification import Specification
 from retire.storage.files import Storable
 
@@ -31,11 +32,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_ROUNDING = 1e-9
+
 
 class ExpectileProcess(Storable, Explaining, tag="process"):
     """Fits of one model at several taus, from :meth:`RetireModel.fit_expectiles`.
 
-    ``process[tau]`` is one :class:`RetireResults`, and iterating gives each in turn.
+    ``process[tau]`` is one :class:`RetireResults`, and iterating gives each in turn. From
+    :meth:`RetireModel.fit_at_quantile`, the quantile levels label the fits in place of their taus.
 
     Attributes
     ----------
@@ -74,7 +78,7 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
 
     def _lacks(self, name: str) -> str | None:
         if hasattr(RetireResults, name):
-            return f"`{name}` belongs to one fit. Pick a tau, as in process[{self.taus[0]:g}]."
+            return f"`{name}` belongs to one fit. Pick a tau, as in process[{self._index[0]:g}]."
         return None
 
     def __len__(self) -> int:
@@ -84,9 +88,10 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
         return iter(self._fits)
 
     def __getitem__(self, tau: float) -> RetireResults:
-        matches = np.flatnonzero(np.isclose(self.taus, tau, rtol=0, atol=5e-13))
+        matches = np.flatnonzero(np.isclose(self._index, tau, rtol=0, atol=5e-13))
         if len(matches) == 0:
-            raise KeyError(f"tau={tau} was not fitted. The taus are {checks.listing(self.taus)}.")
+            name, known = self._index.name, checks.listing(self._index)
+            raise KeyError(f"{name}={tau} was not fitted. The {name}s are {known}.")
         return self._fits[matches[0]]
 
     def __repr__(self) -> str:
@@ -94,6 +99,8 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
 
     @property
     def _index(self) -> pd.Index:
+        if self._fits[0].quantile_level:
+            return pd.Index([fit.quantile_level for fit in self._fits], name="level")
         return pd.Index(self.taus, name="tau")
 
     def _matrix(self, name: str) -> Floats:
@@ -132,7 +139,9 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
     @property
     def smooths(self) -> pd.DataFrame:
         """Each fit's :attr:`RetireResults.smooths`, indexed by tau and term."""
-        return pd.concat([fit.smooths for fit in self._fits], keys=self.taus, names=["tau"])
+        return pd.concat(
+            [fit.smooths for fit in self._fits], keys=self._index, names=[self._index.name]
+        )
 
     @property
     def gammas(self) -> Vector:
@@ -157,7 +166,7 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
     def sensitivity(self) -> pd.DataFrame:
         """Each fit's :meth:`RetireResults.sensitivity`, indexed by tau and term."""
         frames = [fit.sensitivity() for fit in self._fits]
-        return pd.concat(frames, keys=self.taus, names=["tau", "term"])
+        return pd.concat(frames, keys=self._index, names=[self._index.name, "term"])
 
     def cov_params(self) -> Matrix:
         """The joint covariance, ordered by tau and then by term."""
@@ -199,7 +208,7 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
     @property
     def _joint_index(self) -> pd.MultiIndex:
         terms = pd.Index(self.model.exog_names, tupleize_cols=False)
-        return pd.MultiIndex.from_product([self.taus, terms], names=["tau", "term"])
+        return pd.MultiIndex.from_product([self._index, terms], names=[self._index.name, "term"])
 
     def _columns(self, terms: Any) -> list[int]:
         if terms is not None:
@@ -285,7 +294,43 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
                     "noncrossing=True does not take Dask data. Compute the rows first."
                 )
             predicted[:] = np.sort(predicted, axis=1)[:, self.taus.argsort().argsort()]
+        elif not is_dask(predicted):
+            self._check_order(np.asarray(predicted), getattr(predicted, "index", None))
         return predicted
+
+    def _check_order(self, predicted: Floats, index: pd.Index | None) -> None:
+        ordered = predicted[:, self.taus.argsort()]
+        rounding = _ROUNDING * np.abs(ordered).max(axis=1, keepdims=True)
+        if len(crossed := np.flatnonzero((np.diff(ordered, axis=1) < -rounding).any(axis=1))):
+            checks.warn(
+                f"The fits cross in {checks.rows(crossed if index is None else index[crossed])}, "
+                "where a higher tau predicts a lower value. Use predict(noncrossing=True), or the "
+                "model's fit_distribution()."
+            )
+
+    def get_prediction(
+        self, exog: Frame | None = None, transform: bool = True, *, absorb: Factors | None = None
+    ) -> PredictionResults:
+        """Predict each fitted expectile, with its standard error and interval.
+
+        Parameters
+        ----------
+        exog : frame, dict or array, optional
+            New data, by default the model's own. A frame's columns are matched by name.
+        transform : bool, default True
+            For a formula model, whether ``exog`` holds the variables, or is a design matrix.
+        absorb : array_like or frame, optional
+            The new rows' labels for the absorbed factors, unless ``exog`` has such columns.
+
+        Returns
+        -------
+        PredictionResults
+            All rows at the first tau, then at the next. Its ``summary_frame()`` is indexed by
+            tau and row.
+        """
+        each = [fit.get_prediction(exog, transform, absorb=absorb) for fit in self._fits]
+        self._check_order(np.column_stack([own.predicted for own in each]), each[0].row_labels)
+        return PredictionResults.stacked(each, self._index)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the coefficients, with a row for each tau and term.
@@ -301,7 +346,9 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
             ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low`` and
             ``conf_high``, indexed by tau and term.
         """
-        return pd.concat([fit.tidy(alpha) for fit in self._fits], keys=self.taus, names=["tau"])
+        return pd.concat(
+            [fit.tidy(alpha) for fit in self._fits], keys=self._index, names=[self._index.name]
+        )
 
     def table(self, cells: Cells = "ci", **table_options: Any) -> RegressionTable:
         """Set the fits side by side, with a column for each tau.
@@ -415,7 +462,12 @@ class ExpectileProcess(Storable, Explaining, tag="process"):
                     dense(dataset.matrix(along.rows, True)[0]), fit.covariance.matrix, df, own
                 )
             bands.append(found.conf_int(own))
-        fitted = {f"tau = {fit.tau:g}": np.asarray(fit.predict(along.rows)) for fit in fits}
+        fitted = {
+            f"{self._index.name} = {fit.quantile_level or fit.tau:g}": np.asarray(
+                fit.predict(along.rows)
+            )
+            for fit in fits
+        }
         return curves.over_data(along, fitted, bands, ax)
 
     def _narrowest(self, columns: list[int], count: int) -> list[int]:

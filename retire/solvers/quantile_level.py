@@ -19,6 +19,7 @@ _USUAL_SLOPE = 0.6  # of the share's log odds in tau's, under normal noise
 _MAX_FITS = 100
 _NEAR_ENOUGH = 0.25  # of the share's own standard error
 _SAME_GAMMA = 1e-3
+_USUAL_BENDS, _MOST_THIN = 4, 0.25  # degrees of freedom of a smooth; the largest `least_share`
 
 
 class Unreachable(ValueError):
@@ -36,7 +37,36 @@ class _Trial:
 def fit_with_share(
     problem: Problem, design: Design, target: float, stopping: Stopping, start: Floats | None
 ) -> SolvedFit:
-    """Within one row of `target`, or as near as a few ties allow."""
+    """Within one row of `target`, or as near as a few ties allow.
+
+    A level beyond the `least_share` gets the tau that normal noise would imply from that one's.
+    """
+    least, is_lower = least_share(problem), target < 0.5
+    if min(target, 1 - target) >= least:
+        return _matching(problem, design, target, stopping, start)
+    anchor = least if is_lower else 1 - least
+    nearest = search(problem, design, anchor, stopping, start, special.logit(anchor), True)[0]
+    odds = nearest.odds + (special.logit(target) - special.logit(anchor)) / _USUAL_SLOPE
+    tau = float(special.expit(np.clip(odds, -_FARTHEST, _FARTHEST)))
+    return solve(problem.at_tau(tau), design, "newton", stopping, nearest.fit.coef)
+
+
+def least_share(problem: Problem) -> float:
+    """A far expectile rests on a row for each coefficient, and those stay beyond it at any tau."""
+    if problem.levels:
+        return 0.0
+    size = problem.p
+    if (roughness := problem.objective.roughness) is not None:
+        size -= len(roughness.rows) - _USUAL_BENDS * len(roughness.given)
+    share = (min(size, problem.p) + 1) * float(problem.shares @ problem.shares)
+    return min(share, _MOST_THIN) * (
+        1 - 1e-9
+    )  # so that rounding leaves a level at the bound inside
+
+
+def _matching(
+    problem: Problem, design: Design, target: float, stopping: Stopping, start: Floats | None
+) -> SolvedFit:
     nearest, ends = search(problem, design, target, stopping, start, special.logit(target), True)
     error = math.sqrt(target * (1 - target) * design.dot(design.shares, design.shares))
     if abs(nearest.share - target) <= max(design.shares.max(), _NEAR_ENOUGH * error):
@@ -44,9 +74,7 @@ def fit_with_share(
     gammas = [end.fit.solution.gamma for end in ends]
     if problem.gamma == "auto" and max(gammas) > (1 + _SAME_GAMMA) * min(gammas):
         # The jump is that of the second stage, so its gamma serves on both sides.
-        fit = fit_with_share(
-            problem.with_objective(gamma=max(gammas)), design, target, stopping, start
-        )
+        fit = _matching(problem.with_objective(gamma=max(gammas)), design, target, stopping, start)
         return replace(fit, solution=replace(fit.solution, raised=True))
     raise Unreachable([end.share for end in ends])
 

@@ -33,7 +33,8 @@ _MAX_GUESSES = 10  # more unconverged steps than this are not settling gamma
 _FEW_ROWS, _FEW_ROWS_PER_COLUMN = 1000, 20
 _ROUGH_TOL, _ROUGH_GAMMA_TOL = 0.02, 0.2  # below a sample's own error
 _SWEEPS_PER_NEWTON = 100  # SNCD alone crawls when few rows are unclipped
-_NEARLY_SETTLED, _SETTLED = 0.02, 0.001  # changes in the smooths' degrees of freedom
+# Changes in the smooths' degrees of freedom. The fits are exact from `_NEARLY` times the goal.
+_SETTLED, _SETTLED_PER_TOL, _ROUGHLY_SETTLED, _NEARLY = 0.001, 1000, 0.3, 20
 _MAX_SMOOTHINGS, _EARLY_TOL, _EARLY_GAMMA_TOL = 100, 0.003, 0.05
 
 
@@ -158,6 +159,18 @@ def minimize(
     return _solve_stage(problem, position, method, stopping, rule)
 
 
+def again(problem: Problem, design: Design, stopping: Stopping, fit: SolvedFit) -> SolvedFit:
+    """The fit under other weights, at its own tau, gamma and smoothing. It has no `Smoothing`."""
+    solution, roughness = fit.solution, problem.objective.roughness
+    held = problem.at_tau(fit.loss.tau).held_at(solution.gamma, solution.smoothing)
+    if roughness is not None and len(roughness.rising):
+        return minimize(held, design, "newton", stopping, fit.coef)
+    position = Position(design, fit.loss, fit.coef, solution.gamma)
+    if solution.smoothing is not None:
+        position.penalize(solution.smoothing.root @ design.basis.transform)
+    return _descend(held, position, "newton", stopping, None, None)
+
+
 def _start_from_sample(
     problem: Problem, design: Design, stopping: Stopping
 ) -> tuple[Floats, float] | None:
@@ -192,10 +205,11 @@ def _solve_stage(
     if problem.objective.roughness is None:
         return _descend(problem, position, method, stopping, rule, gamma_tol)
     smoother, n_iter = Smoother(problem, position), 0
+    settled = min(max(_SETTLED, _SETTLED_PER_TOL * stopping.tol), _ROUGHLY_SETTLED)
     change = smoother.propose() if position.coef.any() and smoother.has_choices else np.inf
     for _ in range(_MAX_SMOOTHINGS):
         smoother.accept()
-        is_final = change < _NEARLY_SETTLED or not smoother.has_choices
+        is_final = change < _NEARLY * settled or not smoother.has_choices
         tol = stopping.tol if is_final else max(stopping.tol, min(change, 1) * _EARLY_TOL)
         own = (
             Stopping(tol, stopping.maxiter - n_iter),
@@ -204,7 +218,7 @@ def _solve_stage(
         )
         fit = _descend(problem, position, method, *own)
         n_iter, change = n_iter + fit.solution.n_iter, smoother.propose()
-        if fit.solution.collapsed or n_iter >= stopping.maxiter or (is_final and change < _SETTLED):
+        if fit.solution.collapsed or n_iter >= stopping.maxiter or (is_final and change < settled):
             break
     converged = fit.solution.converged and is_final and smoother.is_feasible
     params = fit.solution.params + smoother.onto_constraints()

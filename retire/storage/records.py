@@ -20,7 +20,9 @@ from retire.data.terms.splines import Axis
 from retire.design.absorbed.levels import Link
 from retire.inference.covariance.base import CovarianceSpec
 from retire.inference.covariance.record import Covariance
+from retire.inference.distribution import Conditional, Distribution, PositionLaw, Scale
 from retire.inference.half_panel import Correction
+from retire.inference.support import Support
 from retire.objective.gamma import Clipping, OutlierRule, Reach
 from retire.objective.loss import Loss
 from retire.objective.penalties import Penalty
@@ -82,6 +84,15 @@ def install() -> None:
     record(Axis, "spline axis", "low high knots degree is_cyclic")
     record(Roughness, "roughness", "rows spectra given rising")
     record(Smoothing, "smoothing", "values root edf rank bias_root")
+    record(
+        Distribution,
+        "calibrated sheet",
+        "taus params conditional gamma converged n_outliers scheme checks",
+    )
+    record(Conditional, "conditional", "scale law support")
+    record(Scale, "position scale", "least_gaps")
+    record(PositionLaw, "position law", "probabilities positions n_rows")
+    record(Support, "support", "low high values")
     record(Block, "block", "parts scale")
     register(Expression, Codec("expression", _expression_state, lambda state: Expression(**state)))
     record(Stored, "stored object", "content python")

@@ -98,6 +98,7 @@ def test_least_squares_equals_feols(wooldridge, factors, groups, weights, expect
     assert_allclose([fit.params.union, fit.bse.union, fit.pvalues.union], expected, 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The fits cross")
 def test_several_levels_have_the_joint_covariance_with_dummies(panel):
     absorbed, dummies = (
         smf.retire(formula, panel).fit_expectiles([0.2, 0.8], cov_type="HC0", use_t=False)

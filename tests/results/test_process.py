@@ -62,6 +62,7 @@ def test_the_slope_test_finds_the_term_that_moves_the_spread(frame):
 
 
 @pytest.mark.parametrize("labelled", [True, False])
+@pytest.mark.filterwarnings("ignore:The fits cross")
 def test_crossings_can_be_removed(labelled):
     data = sm.datasets.engel.load_pandas().data
     exog, new = sm.add_constant(data.income), np.array([[1, -5000], [1, 1000], [1, np.nan]])

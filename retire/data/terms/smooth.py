@@ -44,8 +44,9 @@ class Spline:
         positions, heights = _products(self.axes, values)
         if factor is not None:
             heights *= factor[:, None]
+        mix = self.mix.indptr.astype(np.int32), self.mix.indices.astype(np.int32), self.mix.data
         return sparse.csr_array(
-            mixed_rows(positions, heights, self.mix), (len(heights), self.width)
+            mixed_rows(positions, heights, *mix, self.width), (len(heights), self.width)
         )
 
 
