@@ -4,6 +4,8 @@ from typing import Any
 from retire._solver import Solver
 from retire._typing import Floats
 
+def slopes(knots: Floats, strengths: Floats, sizes: Floats) -> Floats: ...
+
 class Reweighter:
     n_nonzero: int
     def __init__(

@@ -33,6 +33,18 @@ cdef inline double slope(
     return low[1] * strength
 
 
+def slopes(const double[:, ::1] knots, const double[::1] strengths, const double[::1] sizes):
+    """The penalty's derivative at each size."""
+    cdef Py_ssize_t j
+    if strengths.shape[0] != sizes.shape[0]:
+        raise ValueError("strengths needs one value per size")
+    result = np.empty(sizes.shape[0])
+    cdef double[::1] out = result
+    for j in range(sizes.shape[0]):
+        out[j] = slope(&knots[0, 0], knots.shape[0], strengths[j], sizes[j])
+    return result
+
+
 cdef inline Py_ssize_t group_of(Solver solver, Py_ssize_t j) noexcept nogil:
     return j if solver.point.groups is None else solver.point.groups.labels[j]
 

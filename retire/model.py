@@ -47,8 +47,8 @@ from retire.results.path import RegularizationPath
 from retire.results.process import ExpectileProcess
 from retire.results.regularized import RefitResults, RegularizedResults
 from retire.solvers.grid import DEFAULT_N_ALPHAS
-from retire.solvers.path import PenalizedSolution
 from retire.solvers.unpenalized import DEFAULT_TOL
+from retire.solvers.walk import PenalizedSolution
 from retire.specification import Specification
 from retire.threads import own_threads, with_own_threads
 

@@ -133,15 +133,13 @@ class Dataset:
     def problem(self, loss: Loss, gamma: float | str) -> Problem:
         objective = Objective(loss, gamma, roughness=self.roughness)
         if source := self.source:
-            rows, n_slopes = source.survey.sample, len(self.names) - self.k_constant
-            sample = rows[:, :-1].copy(), rows[:, -1].copy(), source.survey.sample_weights, None
-            whole: dict[str, Any] = {
-                "source": source,
-                "survey": source.survey,
-                "whole_profile": source.profile,
-            }
             return PartitionedProblem(
-                *sample, self.constant, n_slopes, objective, precision=self.precision, **whole
+                constant=self.constant,
+                n_slopes=len(self.names) - self.k_constant,
+                objective=objective,
+                span=self.span,
+                precision=self.precision,
+                **PartitionedProblem.fields_of(source, source.survey, source.profile),
             )
         self.require_rows()
         weights = None if self.weights is None else take(self.weights, self.rows_in_use)

@@ -125,6 +125,19 @@ class LocalDesign(DenseRows, Rounding):
     def _largest(self) -> Floats:
         return matrices.largest(self._problem.exog)
 
+    def together(self, works: Sequence[Callable[[Any], T]]) -> list[T]:
+        return [work(self) for work in works]
+
+    def sum_over_major(
+        self,
+        job: Callable[..., T],
+        loss: Loss,
+        resid: Floats,
+        grams: Sequence[Floats],
+        bounds: Sequence[float],
+    ) -> T:
+        return self.sum_over(job, self.shares, resid)
+
     def with_response(self: T, response: Floats) -> T:
         twin: Any = copy.copy(self)
         vars(twin).update(response=response, _hessian=None)
@@ -201,6 +214,13 @@ class MatrixDesign(LocalDesign, BasisDesign):
         twin = copy.copy(self)
         twin.reweigh(shares)
         return twin
+
+    def downweighted(self, rows: Indices, factor: float) -> "MatrixDesign":
+        if len(rows) == 0:
+            return self
+        shares = self.shares.copy()
+        shares[rows] *= factor
+        return self.reweighted(shares / shares.sum())
 
     def reweigh(self, shares: Floats) -> None:
         self.basis = replace(self.basis, gram=self.gram(shares))

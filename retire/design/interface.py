@@ -8,14 +8,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 
 from retire._typing import Codes, Floats, Indices
-from retire.design.problem import Problem
+from retire.design.problem import Problem, RowSet
 from retire.objective.loss import Loss
 
+T = TypeVar("T")
 RowValues = Any  # a value per row
 
 _NEGLIGIBLE_ERROR = 1e-6
@@ -192,6 +193,23 @@ class Design(RowSums, Protocol):
     def stepper(self, position: Movable) -> Stepper:
         """Newton's method, in the form that suits this design."""
 
+    def together(self, works: Sequence[Callable[["Design"], T]]) -> list[T]:
+        """Each work's result on this design. They share their passes, if those are costly."""
+
+    def sum_over_major(
+        self,
+        job: Callable[..., Any],
+        loss: Loss,
+        resid: RowValues,
+        grams: Sequence[Floats],
+        bounds: Sequence[float],
+    ) -> Any:
+        """`sum_over` the shares and residuals, or None if that would take a costly pass.
+
+        It may skip rows whose leverage and share of a variance are within the `bounds`. `grams` are
+        the Hessian and the meat.
+        """
+
     def params(self, coef: Floats, rounding: float = 0.0) -> Floats:
         """In the data's units. One that moves no fitted value by over `rounding` is zero."""
 
@@ -272,6 +290,16 @@ class Design(RowSums, Protocol):
         """What a summary needs of the rows, if a result will not have them at hand."""
 
 
+class Reweighable(Design, Protocol):
+    """A design that offers `Need.COLUMNS`."""
+
+    def with_response(self, response: RowValues) -> "Reweighable":
+        """The same columns and weights."""
+
+    def downweighted(self, rows: RowSet, factor: float) -> "Reweighable":
+        """The same columns, with these rows' weights multiplied by a small factor."""
+
+
 class LocalRows(Design, Protocol):
     """A design whose vectors are arrays, as BFGS, HAC, the jackknife and the bootstrap need."""
 
@@ -287,8 +315,7 @@ class LocalRows(Design, Protocol):
     def effect_loads(self, curvature: Floats, codes: Codes) -> Floats:
         """How each row's score moves the sum of the effects of these levels: a column per line."""
 
-    def with_response(self, response: Floats) -> "LocalRows":
-        """The same columns and weights."""
+    def with_response(self, response: Floats) -> "LocalRows": ...
 
     def reweighted(self, shares: Floats) -> "LocalRows":
         """The same columns under other weights, which must be of the same order."""

@@ -1,9 +1,9 @@
 """A sample and an objective: what every solver is given."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from retire._kernel.columns.base import Columns
 from retire._kernel.columns.dense import DenseColumns
 from retire._kernel.columns.sparse import SparseColumns
 from retire._kernel.gamma.rule import GammaRule
-from retire._typing import Floats, Indices
+from retire._typing import Floats, Indices, Mask
 from retire.design.absorbed.levels import Levels, rank
 from retire.design.matrices import DesignMatrix, compacted, dense, is_sparse
 from retire.objective import Objective
@@ -20,6 +20,12 @@ from retire.objective.gamma import EPSILON, OutlierRule, ResponseProfile
 from retire.objective.loss import Loss
 from retire.objective.penalties import Penalty
 from retire.objective.roughness import Smoothing
+
+T = TypeVar("T")
+Marks = Callable[["Problem"], Mask]
+# From a part of the rows, and a function from a seed to a uniform draw for each.
+MakeEndog = Callable[["Problem", Callable[[int], Floats]], Floats]
+RowSet = Any  # positions, or for partitioned rows a function that marks them in a block
 
 _BLOCK_ENTRIES = 1 << 16  # half a megabyte, which stays in cache
 _TALL_BLOCK = 512  # rows, for matrices so wide that a block in cache would starve BLAS
@@ -50,6 +56,8 @@ class Problem:
     span: Floats | None = None  # without a constant column, weights with exog @ span == 1
     levels: Levels | None = None  # of the absorbed factors, in the rows in use
     precision: Floats | None = None  # each column's relative rounding, if it exceeds float64's
+    folds: Indices | None = None  # of a part of partitioned rows
+    stands_for: int | None = None  # of a sample: the rows whose gamma it aims at
 
     @property
     def loss(self) -> Loss:
@@ -92,6 +100,15 @@ class Problem:
             return np.full(self.n, 1 / self.n)
         return self.weights / self.weights.sum()
 
+    @property
+    def n_effective(self) -> float:
+        """The number of equal rows that would be as informative."""
+        return 1 / float(self.shares @ self.shares)
+
+    @property
+    def largest_share(self) -> float:
+        return float(self.shares.max())
+
     @cached_property
     def profile(self) -> ResponseProfile:
         return ResponseProfile(self.endog, self.weights)
@@ -127,7 +144,7 @@ class Problem:
         """A first gamma, unless one is given, and the rule that moves it (None if it is fixed)."""
         if not isinstance(gamma, str):
             return gamma, None
-        rule = self.profile.rule(gamma, tau, self.n_slopes)
+        rule = self.profile.rule(gamma, tau, self.n_slopes, self.stands_for)
         # From above, since ties in the response can make zero a fixed point as well.
         return first or max(rule(self.response), self.profile.spread, rule.floor), rule
 
@@ -155,6 +172,10 @@ class Problem:
         sizes = np.abs(self.resid(params, effects))
         count = int((sizes > bound).sum())
         return count, self.mean(sizes > bound), float(np.sort(sizes)[-max(count // 2, 1)])
+
+    def shares_at(self, params: Floats, effects: Floats | None, gamma: float) -> list[float]:
+        """Those of the rows below a fit, and of the rows that it clips."""
+        return list(self.sum_over(partial(_shares_at, params, effects, gamma)))
 
     def at_tau(self, tau: float) -> "Problem":
         return self if tau == self.loss.tau else self.with_objective(loss=Loss(self.loss.name, tau))
@@ -188,6 +209,40 @@ class Problem:
         matrix = self.exog if self.levels else compacted(self.exog)
         return self if matrix is self.exog else replace(self, exog=matrix)
 
+    @property
+    def in_hand(self) -> "Problem | None":
+        """The same problem with all its rows in memory, if they are."""
+        return self
+
+    @property
+    def sampled(self) -> "Problem":
+        """A random sample of the rows in memory: all of them, if they are."""
+        return self
+
+    def together(self, works: Sequence[Callable[["Problem"], T]]) -> list[T]:
+        """Each work's result on this problem. They share their passes, if those are costly."""
+        return [work(self) for work in works]
+
+    def marked(self, marks: Marks) -> RowSet:
+        """The rows for which a function of a part of them is true."""
+        return np.flatnonzero(marks(self))
+
+    def without(self, *sets: RowSet) -> "Problem":
+        return self.subset(np.delete(np.arange(self.n), np.concatenate(sets)))
+
+    def with_endog(self, make: MakeEndog) -> "Problem":
+        return replace(
+            self, endog=make(self, lambda seed: np.random.default_rng(seed).random((self.n,)))
+        )
+
+    def condensed(self) -> "Problem":
+        """Rows in memory whose means and cross-products are the whole sample's."""
+        return self
+
+    def sum_over(self, job: Callable[["Problem"], Any]) -> Any:
+        """The `total` of the job on parts of the rows, whose `shares` are of the whole."""
+        return job(self)
+
     def standardized(self, add_constant: bool = False) -> Columns:
         storage = SparseColumns if is_sparse(self.exog) else DenseColumns
         return storage(self.exog, self.rows, self.shares, self.p if add_constant else self.constant)
@@ -197,3 +252,10 @@ class Problem:
         if is_sparse(self.exog):
             limits.check_memory(2 * self.n * self.p, "A dense copy of exog", "Use method='newton'.")
         return DenseColumns(dense(self.exog), self.rows, self.shares, constant)
+
+
+def _shares_at(
+    params: Floats, effects: Floats | None, gamma: float, part: Problem
+) -> tuple[float, float]:
+    resid = part.resid(params, effects)
+    return part.mean(resid < 0), part.mean(np.abs(resid) > gamma)

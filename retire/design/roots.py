@@ -6,10 +6,12 @@ from scipy import linalg
 from retire import limits
 from retire._kernel.columns.base import Columns
 from retire._kernel.columns.dense import DenseColumns
+from retire._kernel.linalg.gram import weighted_gram
 from retire._typing import Floats, Indices
 from retire.design.problem import row_blocks
 
 WEAK = 1e-6  # an eigenvalue of unit columns' cross-products that has lost a third of its digits
+_WELL_CONDITIONED, _TINY = 1e4, 1e-100  # the largest variance inflation; the least norm
 _SQUARES = 6  # matrices of their size that are held at once
 
 
@@ -31,6 +33,20 @@ def triangle_of(matrix: Floats, shares: Floats) -> Floats:
         stacked = np.vstack([triangle, matrix[block] * roots[block]])
         triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     return triangle
+
+
+def quick_triangle(matrix: Floats, shares: Floats) -> Floats:
+    """The same from the cross-products, where those lose few digits."""
+    gram = weighted_gram(matrix, shares)
+    used = np.flatnonzero(gram.diagonal())
+    units = np.sqrt(gram.diagonal()[used])
+    if np.isfinite(gram).all() and not np.delete(matrix, used, axis=1).any():
+        unit_gram = gram[np.ix_(used, used)] / units / units[:, None]
+        if units.min() > _TINY and inverse_root(unit_gram, _WELL_CONDITIONED) is not None:
+            triangle = np.zeros(gram.shape)
+            triangle[np.ix_(used, used)] = linalg.cholesky(unit_gram) * units
+            return triangle
+    return triangle_of(matrix, shares)
 
 
 def check_square(size: int, remedy: str) -> None:

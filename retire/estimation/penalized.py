@@ -19,9 +19,10 @@ from retire.options.folds import Folds
 from retire.options.penalty import Alphas
 from retire.parallel import progress
 from retire.solvers import groups
-from retire.solvers.path import DEFAULT_MAXITER, DEFAULT_TOL, PathSolver, PenalizedSolution, fit_at
+from retire.solvers.path import fit_at, walker_for
 from retire.solvers.solution import Solution, Stopping
 from retire.solvers.unpenalized import STRICT, solve
+from retire.solvers.walk import DEFAULT_MAXITER, DEFAULT_TOL, PenalizedSolution
 from retire.threads import with_own_threads
 
 _ROWS_PER_COLUMN, _MOST_COLUMNS = 2, 2000  # for a fit without the penalty to choose the smoothing
@@ -50,7 +51,15 @@ def fit(
     diagnostics.check_convergence(problem, [solution], "The penalised fit")
     if is_final:
         diagnostics.check_clipping(problem, [solution])
-    return solution
+    return _detached(problem, solution)
+
+
+def _detached(problem: Problem, solution: PenalizedSolution) -> PenalizedSolution:
+    """If the rows will not be at hand, with what a summary needs of them."""
+    if problem.in_hand is problem or solution.share_below is not None:
+        return solution
+    share = 0.0 if solution.exact else problem.shares_at(solution.params, None, solution.gamma)[0]
+    return replace(solution, share_below=share)
 
 
 @with_own_threads
@@ -59,7 +68,7 @@ def fit_path(
 ) -> tuple[list[PenalizedSolution], bool]:
     """The fits, and whether the grid stopped early."""
     problem = with_smoothing(problem)
-    solver, solutions = PathSolver(problem, stopping), []
+    solver, solutions = walker_for(problem, stopping), []
     grid = (
         solver.default_grid(alphas.count, alphas.min_ratio)
         if alphas.given is None
@@ -67,7 +76,7 @@ def fit_path(
     )
     with progress(len(grid), "Path") as report:
         for solution in solver.walk(grid, may_stop=alphas.given is None):
-            solutions.append(solution)
+            solutions.append(_detached(problem, solution))
             report(len(solutions))
     diagnostics.check_convergence(problem, solutions, "The path")
     diagnostics.check_clipping(problem, solutions)
@@ -81,7 +90,7 @@ def fit_cv(
     """The fit at the chosen alpha, the held-out loss, and whether the grid stopped early."""
     problem, grid = with_smoothing(problem).compacted(), alphas.given
     if grid is None:
-        grid = PathSolver(problem, stopping).default_grid(alphas.count, alphas.min_ratio)
+        grid = walker_for(problem, stopping).default_grid(alphas.count, alphas.min_ratio)
     curve = selection.cross_validate(
         problem, stopping, grid, alphas.given is None, folds.splits, folds.criterion, folds.n_jobs
     )
@@ -90,7 +99,7 @@ def fit_cv(
     diagnostics.check_curve(problem, curve, folds.rule)
     if is_final:
         diagnostics.check_clipping(problem, [solution])
-    return solution, curve, len(curve.alphas) < len(grid)
+    return _detached(problem, solution), curve, len(curve.alphas) < len(grid)
 
 
 def selected_for_refit(data: Dataset, solution: Solution) -> tuple[Indices, Dataset]:
@@ -124,7 +133,7 @@ def information_criterion(problem: Problem, path: Sequence[PenalizedSolution], n
 
 def group_norms(problem: Problem, params: Floats) -> Floats:
     assert problem.penalty.groups is not None
-    return groups.group_norms(problem, problem.penalty.groups, params)
+    return groups.group_norms(problem.condensed(), problem.penalty.groups, params)
 
 
 @with_own_threads

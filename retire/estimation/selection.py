@@ -8,17 +8,21 @@ import math
 import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, get_args
+from functools import partial
+from typing import Any, cast, get_args
 
 import numpy as np
 
-from retire._typing import Floats, Indices, InformationCriterion, Split
+from retire._typing import Floats, Indices, InformationCriterion
 from retire.design.choice import design_for
 from retire.design.problem import Problem, row_blocks
-from retire.parallel import Run, run_jobs
+from retire.estimation.folding import Fold, LocalFold, each_fold, held_out_shares
+from retire.options.folds import Splits
+from retire.parallel import Run
 from retire.solvers.effects import FreeEffects
-from retire.solvers.path import PathSolver, PenalizedSolution
+from retire.solvers.path import walker_for
 from retire.solvers.solution import Stopping
+from retire.solvers.walk import PenalizedSolution
 
 INFORMATION_CRITERIA = get_args(InformationCriterion)
 _PLATEAU = 1e-13  # of the least loss: rounding
@@ -45,15 +49,11 @@ class Curve:
 
 
 class _Fits:
-    """A path's gammas and coefficients, the latter only on the columns that any fit uses.
+    """A path's gammas and coefficients, the latter only on the columns that any fit uses."""
 
-    With absorbed effects, `seen` are the positions of the fitted levels among the whole sample's.
-    """
-
-    def __init__(self, path: Iterable[PenalizedSolution], seen: Indices | None = None) -> None:
+    def __init__(self, path: Iterable[PenalizedSolution]) -> None:
         columns, values, gammas, converged = [], [], [], []
         self._effects: list[Any] = []
-        self._seen = seen
         for solution in path:
             self._effects.append(solution.effects)
             columns.append(solution.params.nonzero()[0])
@@ -68,13 +68,15 @@ class _Fits:
         rows = np.repeat(np.arange(len(gammas)), list(map(len, columns)))
         self.values[rows, np.cumsum(used)[entries] - 1] = np.concatenate(values)
 
-    def held_out_loss(self, problem: Problem, test: Indices, gamma: float) -> Floats:
+    def held_out_loss(self, fold: Fold, gamma: float) -> Floats:
         """A level that the fit has not seen, as in a held-out cluster, is fitted to its rows."""
-        sample, levels = problem.subset(test), problem.levels
-        if levels is None or self._seen is None:
+        sample, problem, levels = fold.test, fold.problem, fold.problem.levels
+        if levels is None:
             return self.mean_loss(sample, gamma)
+        train, test = cast(LocalFold, fold).positions
+        seen = np.unique(levels.codes[train])
         exog, codes = sample.exog_rows(slice(None))[:, self.columns], levels.codes[test]
-        is_new = ~np.isin(codes, self._seen)
+        is_new = ~np.isin(codes, seen)
         fresh, new = np.flatnonzero(is_new.any(axis=1)), None
         if len(fresh):
             rows = sample.subset(fresh)
@@ -84,7 +86,7 @@ class _Fits:
             new = FreeEffects(design_for(unseen), problem.loss)
         effects, losses = np.zeros(levels.total), []
         for values, fitted in zip(self.values, self._effects, strict=True):
-            effects[self._seen] = fitted
+            effects[seen] = fitted
             resid = sample.endog - exog @ values - effects[codes].sum(axis=1)
             if new is not None:
                 left = resid[fresh] + new.response
@@ -95,33 +97,27 @@ class _Fits:
 
     def mean_loss(self, problem: Problem, gamma: float, cap: float = math.inf) -> Floats:
         """Each fit's mean loss, with residuals cut at `cap`. Any levels must be the fit's own."""
+        return problem.sum_over(partial(self._losses, gamma, cap))
+
+    def _losses(self, gamma: float, cap: float, part: Problem) -> Floats:
         total = np.zeros(len(self.values))
-        for block in row_blocks(problem.n, max(problem.p, len(total))):
-            resid = problem.endog[block] - self.values @ problem.exog_rows(block)[:, self.columns].T
-            if problem.levels:
-                resid -= [own[problem.levels.codes[block]].sum(axis=1) for own in self._effects]
+        for block in row_blocks(part.n, max(part.p, len(total))):
+            resid = part.endog[block] - self.values @ part.exog_rows(block)[:, self.columns].T
+            if part.levels:
+                resid -= [own[part.levels.codes[block]].sum(axis=1) for own in self._effects]
             if cap < math.inf:
                 resid = resid.clip(-cap, cap)
-            total += problem.loss.value(resid, gamma) @ problem.shares[block]
+            total += part.loss.value(resid, gamma) @ part.shares[block]
         return total
 
 
 def _fit_fold(
-    run: Run,
-    problem: Problem,
-    split: Split,
-    stopping: Stopping,
-    alphas: Floats,
-    may_stop: bool,
+    stopping: Stopping, alphas: Floats, may_stop: bool, run: Run, fold: Fold
 ) -> tuple[_Fits, Floats]:
     """The path on the training rows, and its held-out loss at its largest gamma."""
-    train, test = split
-    if train is None:
-        train = np.delete(np.arange(problem.n), test)
-    solver = PathSolver(problem.subset(train), stopping, anchored=False)
-    seen = np.unique(problem.levels.codes[train]).astype(np.intp) if problem.levels else None
-    fits = _Fits(run.while_wanted(solver.walk(alphas, may_stop)), seen)
-    return fits, fits.held_out_loss(problem, test, fits.gammas.max())
+    solver = walker_for(fold.training, stopping, anchored=False)
+    fits = _Fits(run.while_wanted(solver.walk(alphas, may_stop)))
+    return fits, fits.held_out_loss(fold, fits.gammas.max())
 
 
 def cross_validate(
@@ -129,24 +125,27 @@ def cross_validate(
     stopping: Stopping,
     alphas: Floats,
     may_stop: bool,
-    splits: Sequence[Split],
+    splits: Splits,
     criterion: str,
     n_jobs: int | None,
 ) -> Curve:
     """Return the held-out loss, as far as every fold got before saturating."""
-    jobs = [(problem, split, stopping, alphas, may_stop) for split in splits]
-    paths, pilots = zip(*run_jobs(_fit_fold, jobs, n_jobs, "Cross-validation"), strict=True)
+    job = partial(_fit_fold, stopping, alphas, may_stop)
+    paths, pilots = zip(*each_fold(problem, splits, job, n_jobs), strict=True)
     length = min(map(len, pilots))
-    sizes = np.array([problem.shares[test].sum() for _, test in splits])
-    sizes /= sizes.sum()
+    sizes = held_out_shares(problem, splits)
 
     gamma = math.inf
     if criterion == "robust":
         pilot = np.argmin(sizes @ [loss[:length] for loss in pilots])
         gamma = statistics.median_low(float(path.gammas[pilot]) for path in paths)
-    pairs = zip(paths, splits, strict=True)
     losses = np.array(
-        [path.held_out_loss(problem, test, gamma)[:length] for path, (_, test) in pairs]
+        each_fold(
+            problem,
+            splits,
+            lambda _, fold: paths[fold.number].held_out_loss(fold, gamma)[:length],
+            1,
+        )
     )
     mean = sizes @ losses
     std_error = np.sqrt(sizes @ (losses - mean) ** 2 / max(len(splits) - 1, 1))

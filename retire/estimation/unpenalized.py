@@ -62,7 +62,7 @@ def fit_at_quantiles(
         fits = [_at_quantile(problem, design, each, settings.stopping, start) for each in targets]
         estimates, joint = _finish(data, problem, design, fits, settings, targets)
         for target, solved, estimate in zip(targets, fits, estimates, strict=True):
-            share = problem.mean(solved.resid < 0)
+            share = quantile_level.below(design, solved)[1]
             diagnostics.check_thin_tail(
                 target, share, quantile_level.least_share(problem), problem.n
             )

@@ -92,13 +92,16 @@ class PositionLaw:
     n_rows: float
 
     @classmethod
-    def of(cls, positions: Floats, weights: Floats | None) -> "PositionLaw":
+    def of(
+        cls, positions: Floats, weights: Floats | None, n_rows: float | None = None
+    ) -> "PositionLaw":
+        """Give `n_rows` if these positions stand for more."""
         if weights is None:
             positions, weights = np.sort(positions), np.ones(len(positions))
         else:
             order = np.argsort(positions)
             positions, weights = positions[order], weights[order]
-        n_rows = float(weights.sum() ** 2 / (weights @ weights))
+        n_rows = n_rows or float(weights.sum() ** 2 / (weights @ weights))
         # With equal weights the j-th of n has j / (n + 1), at which a new row is below it.
         shares = weights / weights.sum() * n_rows
         probabilities = (np.cumsum(shares) - shares / 2 + 0.5) / (n_rows + 1)

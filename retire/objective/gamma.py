@@ -19,7 +19,7 @@ from retire.objective.loss import Loss
 
 RULES = get_args(GammaRuleName)
 EPSILON = float(np.finfo(float).eps)
-_TIE_SHARE = 0.25  # from which one value can sway a median absolute deviation
+TIE_SHARE = 0.25  # from which one value can sway a median absolute deviation
 _USUAL_SPREADS = 1.5  # a row within so many standard deviations of the mean is of ordinary size
 _COLLAPSE = 1e-12  # of the response's spread
 
@@ -115,15 +115,18 @@ class ResponseProfile:
     def tie(self, tau: float) -> float | None:
         """The value, if any, that holds more than a quarter of the rows."""
         largest = self._shares.max()
-        if largest <= _TIE_SHARE * (1 + 1e-12):
+        if largest <= TIE_SHARE * (1 + 1e-12):
             return None
         rivals = self._values[self._shares >= largest * (1 - 1e-12)]
         # Among equals, the one farthest from the tail studied: (y, tau) then mirrors (-y, 1 - tau).
         return float(rivals[0] if tau >= 0.5 else rivals[-1])
 
-    def settings(self, name: str, tau: float, n_slopes: int) -> tuple[bool, float, float, float]:
-        """The first arguments of a `GammaRule`."""
-        factor = math.sqrt(self.n / math.log(max(self.n * max(n_slopes, 1), 2)))
+    def settings(
+        self, name: str, tau: float, n_slopes: int, n: int | None = None
+    ) -> tuple[bool, float, float, float]:
+        """The first arguments of a `GammaRule`, by default for these rows' own `n`."""
+        n = n or self.n
+        factor = math.sqrt(n / math.log(max(n * max(n_slopes, 1), 2)))
         return name != "mad", tau, factor, _COLLAPSE * self.spread + 4 * EPSILON * abs(self.center)
 
     def tie_distance(self, tie: float) -> float:
@@ -132,13 +135,13 @@ class ResponseProfile:
         weights = None if self._weights is None else self._weights[others]
         return quantile(np.abs(self._endog[others] - tie), 0.5, weights)
 
-    def rule(self, name: str, tau: float, n_slopes: int) -> GammaRule:
+    def rule(self, name: str, tau: float, n_slopes: int, n: int | None = None) -> GammaRule:
         untied, distance = None, 0.0
         tie = self.tie(tau) if name != "mad" else None
         if tie is not None and (self._endog != tie).any():
             untied, distance = np.flatnonzero(self._endog != tie), self.tie_distance(tie)
         return GammaRule(
-            *self.settings(name, tau, n_slopes), self.n, self._weights, untied, distance
+            *self.settings(name, tau, n_slopes, n), self.n, self._weights, untied, distance
         )
 
 

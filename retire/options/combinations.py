@@ -36,9 +36,9 @@ def method_feature(name: str) -> str:
 
 FEATURES = {
     "fit_expectiles": Feature(choice="call"),
-    "fit_at_quantile": Feature(frozenset({Need.ROWS}), "call"),
-    "fit_distribution": Feature(_KERNEL, "call"),
-    PENALTY: Feature(frozenset({Need.ROWS}), "call"),
+    "fit_at_quantile": Feature(choice="call"),
+    "fit_distribution": Feature(frozenset({Need.COLUMNS}), "call"),
+    PENALTY: Feature(choice="call"),
     method_feature("newton"): Feature(choice="method"),
     method_feature("bfgs"): Feature(_KERNEL, "method"),
     method_feature("sncd"): Feature(_KERNEL, "method"),

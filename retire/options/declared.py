@@ -23,7 +23,7 @@ from retire._typing import (
     SelectionRule,
 )
 from retire.data.types import PerColumn, PerRow, Seed
-from retire.solvers import grid, path, unpenalized
+from retire.solvers import grid, unpenalized, walk
 
 if sys.version_info >= (3, 11):
     from typing import Unpack as Unpack
@@ -236,11 +236,11 @@ class PenaltyOptions(TypedDict, total=False):
     ]
     maxiter: Annotated[
         int | None,
-        Option(path.DEFAULT_MAXITER, "int", "The most iterations in each weighted lasso."),
+        Option(walk.DEFAULT_MAXITER, "int", "The most iterations in each weighted lasso."),
     ]
     tol: Annotated[
         float | None,
-        Option(path.DEFAULT_TOL, "float", "The largest KKT residual that counts as converged."),
+        Option(walk.DEFAULT_TOL, "float", "The largest KKT residual that counts as converged."),
     ]
 
 

@@ -12,15 +12,20 @@ from retire import checks, limits
 from retire._typing import Criterion, Indices, SelectionRule, Split
 from retire.data.dataset import Dataset
 from retire.data.frames import from_polars
+from retire.data.partitions.folds import RowLabels, at_random
+from retire.design.partitioned.folds import Folded
 from retire.design.problem import Problem
 from retire.options.rows import codes_of, labels_in_use
 
 _DEFAULT_FOLDS = 5  # for cv=None, as in scikit-learn
+_MOST_PARTITIONED = 100  # folds
+
+Splits = list[Split] | Folded
 
 
 @dataclass(frozen=True)
 class Folds:
-    splits: list[Split]
+    splits: Splits
     criterion: str
     rule: str
     n_jobs: int | None
@@ -29,10 +34,53 @@ class Folds:
 def folds(given: Mapping[str, Any], data: Dataset, problem: Problem) -> Folds:
     criterion = checks.choice("criterion", given["criterion"], get_args(Criterion))
     rule = checks.choice("rule", given["rule"], get_args(SelectionRule))
-    found = _splits(given["cv"], given["groups"], given["random_state"], data, problem)
+    split = _partitioned if data.source else _splits
+    found: Splits = split(given["cv"], given["groups"], given["random_state"], data, problem)
     if rule == "1se" and len(found) < 2:
         raise ValueError("rule='1se' needs at least two folds, but cv gave one.")
     return Folds(found, criterion, rule, given["n_jobs"])
+
+
+def _partitioned(
+    cv: Any, labels: Any, random_state: Any, data: Dataset, problem: Problem
+) -> Splits:
+    """A count with groups gives the folds that pandas would, unless the groups are very many."""
+    cv, rows = _DEFAULT_FOLDS if cv is None else cv, data.source
+    assert rows is not None
+    if isinstance(cv, numbers.Number):
+        if labels is None and problem.in_hand:
+            return _splits(cv, None, random_state, data, problem)
+        count, generator = checks.count("cv", cv, 2), checks.generator(random_state)
+        _check_partitioned(count, problem)
+        if labels is None:
+            return Folded.of(at_random(rows, count, generator), count, rows.survey)
+        groups = RowLabels("groups", labels, rows)
+        if count > groups.count:
+            raise ValueError(f"cv={count} is more folds than the {groups.count} groups. Use fewer.")
+        return Folded.of(groups.at_random(count, generator), count, rows.survey)
+    if labels is not None:
+        raise ValueError("groups needs cv to be a count, since cv fixes the folds.")
+    if not isinstance(cv, str) and (hasattr(cv, "get_n_splits") or not hasattr(cv, "shape")):
+        raise ValueError(
+            "A splitter or a list as cv does not take Dask data, whose rows have no positions. "
+            "Pass a count, or the name of a column of fold labels."
+        )
+    given = RowLabels("cv", cv, rows)
+    if given.count == 1:
+        raise ValueError("cv has a single fold label, but at least two folds are needed.")
+    _check_partitioned(given.count, problem)
+    return Folded.of(given.with_folds(np.arange(given.count)), given.count, rows.survey)
+
+
+def _check_partitioned(count: int, problem: Problem) -> None:
+    if count > _MOST_PARTITIONED:
+        raise ValueError(
+            f"On Dask data the limit is {_MOST_PARTITIONED} folds in cv, and this has {count:,} or "
+            "more. Use fewer."
+        )
+    limits.check_memory(
+        8 * count * problem.p**2, f"Holding {count} folds of {problem.p:,} columns", "Use fewer."
+    )
 
 
 def _splits(

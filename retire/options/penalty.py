@@ -19,7 +19,7 @@ from retire.options.columns import by_term, non_negative, per_column
 from retire.options.covariance import type_name
 from retire.options.declared import PenaltyOptions, with_defaults
 from retire.options.fit import features_of, stopping
-from retire.solvers import path, unpenalized
+from retire.solvers import unpenalized, walk
 from retire.solvers.solution import Stopping
 
 
@@ -70,7 +70,7 @@ def penalized(
         record = replace(record, groups=codes, group_names=tuple(names))
         _check_groups("penalty_weights", record, data)
     return problem.with_objective(penalty=record), stopping(
-        chosen["tol"], chosen["maxiter"], path.DEFAULT_TOL, path.DEFAULT_MAXITER
+        chosen["tol"], chosen["maxiter"], walk.DEFAULT_TOL, walk.DEFAULT_MAXITER
     )
 
 

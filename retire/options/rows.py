@@ -71,7 +71,10 @@ def ranks(argument: str, values: Any, data: Dataset, problem: Problem) -> Indice
     labels = _aligned(argument, values, data, problem)
     if labels.shape[1] != 1:
         raise ValueError(f"{argument} must be one column, not {labels.shape[1]}.")
-    column = labels.iloc[:, 0]
+    return in_order(argument, labels.iloc[:, 0])
+
+
+def in_order(argument: str, column: pd.Series) -> Indices:
     found = Labels.of(argument, column).checked("The argument")
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and (
         column.dtype.ordered or not column.dtype.categories.is_monotonic_increasing

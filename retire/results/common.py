@@ -120,18 +120,15 @@ class BaseResults(Storable):
         solution = self.solution
         return self.model.dataset.resid(solution.params, solution.effects, solution.exact)
 
-    def _resid_in_use(self) -> Floats:
-        return self._problem().resid(self.solution.params, self.solution.effects)
-
     @property
     def clipped_fraction(self) -> float:
         """The (weighted) share of residuals beyond gamma."""
-        return self._share("clipped", lambda resid: np.abs(resid) > self.gamma)
+        return self._share("clipped")
 
     @property
     def share_below(self) -> float:
         """The (weighted) share of rows below the fit: the quantile level of this expectile."""
-        return self._share("below", lambda resid: resid < 0)
+        return self._share("below")
 
     @property
     def clipping_bias(self) -> float:
@@ -227,12 +224,15 @@ class BaseResults(Storable):
             self._statistics[name] = find()
         return self._statistics[name]
 
-    def _share(self, name: str, condition: Callable[[Floats], Any]) -> float:
-        def find() -> float:
-            problem = self._problem()
-            return 0.0 if self.solution.exact else problem.mean(condition(self._resid_in_use()))
-
-        return self._found(name, find)
+    def _share(self, name: str) -> float:
+        if name not in self._statistics:
+            problem, fit, shares = self._problem(), self.solution, [0.0, 0.0]
+            if not fit.exact:
+                shares = problem.shares_at(fit.params, fit.effects, fit.gamma)
+            self._statistics = (
+                dict(zip(("below", "clipped"), shares, strict=True)) | self._statistics
+            )
+        return float(self._statistics[name])
 
     def predict(
         self, exog: Frame | None = None, transform: bool = True, *, absorb: Factors | None = None

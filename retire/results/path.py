@@ -17,8 +17,8 @@ from retire.report import plots, summary
 from retire.results.common import Explaining
 from retire.results.fit import RetireResults
 from retire.results.regularized import RegularizedResults
-from retire.solvers.path import PenalizedSolution
 from retire.solvers.solution import Stopping
+from retire.solvers.walk import PenalizedSolution
 from retire.specification import Specification
 from retire.storage.files import Storable
 
@@ -127,7 +127,7 @@ class RegularizationPath(Storable, Explaining, tag="path"):
         labels = self.penalty_settings.groups
         if labels is None:
             return None
-        if self.model.dataset.has_rows:
+        if self.model.dataset.has_data:
             found = penalized.group_norms(self._problem(), self._matrix)
             for fit, norms in zip(self._fits, found, strict=True):
                 fit.set_group_norms(norms)

@@ -24,8 +24,9 @@ from retire.report.column import facts_of
 from retire.results.common import SAVED, BaseResults, Explaining
 from retire.results.cv import CrossValidation
 from retire.results.fit import RetireResults
-from retire.solvers.path import PenalizedSolution
+from retire.solvers.walk import PenalizedSolution
 from retire.specification import Specification
+from retire.storage.format2 import SavedState
 
 _SAVED = {
     **SAVED,
@@ -74,6 +75,14 @@ class RegularizedResults(BaseResults, Explaining, tag="penalized fit"):
             alpha_by_column,
         )
         self.cv = cv
+        if solution.share_below is not None and solution.clipping is not None:
+            shares = solution.clipping.clipped_share, solution.share_below
+            self._statistics.update(zip(("clipped", "below"), shares, strict=True))
+
+    def _state(self) -> SavedState:
+        if self.model.dataset.source:  # which is not saved
+            _ = self.group_norms
+        return super()._state()
 
     def _problem(self) -> Problem:
         return super()._problem().with_objective(penalty=self.penalty_settings)
@@ -263,6 +272,8 @@ class RefitResults(RegularizedResults, tag="refit"):
         params[selected] = refitted.params
         converged = solution.converged and refitted.converged
         self.solution = replace(refitted.solution, params=params, converged=converged)
+        if solution.share_below is not None:
+            self._statistics.update(clipped=refitted.clipped_fraction, below=refitted.share_below)
 
     def _unclipped_params(self) -> Floats:
         params = np.zeros(len(self.solution.params))

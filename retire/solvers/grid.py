@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from retire._solver import Solver
-from retire._typing import Floats, Mask
+from retire._typing import Floats
 from retire.design.problem import Problem
-from retire.solvers.groups import Grouping
+from retire.solvers.penalized_columns import PenalizedColumns
 
 DEFAULT_N_ALPHAS = 50
 _TALL_RATIO, _WIDE_RATIO = 1e-4, 1e-2
@@ -37,24 +36,26 @@ class Grid:
         return first * np.geomspace(1, min_ratio, count)
 
 
-def grid_from(
-    problem: Problem,
-    null: Solver,
-    l1_weights: Floats,
-    l2_weights: Floats,
-    held: Mask,
-    grouping: Grouping,
-) -> Grid:
-    """The weights are per unit of alpha, and `null` has fitted all columns but the `held` ones."""
+@dataclass(frozen=True)
+class NullFit:
+    """The fit of the unpenalised terms. `rms` is its scores', and `sided` its mean curvature
+    without clipping."""
+
+    pull: Floats
+    exact: bool
+    rms: float
+    sided: float
+
+
+def grid_from(problem: Problem, null: NullFit, terms: PenalizedColumns) -> Grid:
+    held, l1_weights = terms.held, terms.l1_weights * terms.unit
     is_tall, pull = problem.n > problem.n_slopes, np.abs(null.pull[held])
     if null.exact or not pull.any():
         return Grid(1.0, None, is_tall)  # every alpha gives the same fit
     zeroing = ridge = None
     if l1_weights.any():
         ratios = np.divide(null.pull, l1_weights, out=np.zeros(len(held)), where=held)
-        zeroing = float(grouping.norms(ratios).max())
-    if l2_weights.any():
-        score = problem.loss.score(null.resid, null.gamma)
-        curvature = problem.mean(problem.loss.curvature(null.resid, np.inf))
-        ridge = float(np.max(pull / l2_weights[held])) * curvature / problem.mean(score**2) ** 0.5
+        zeroing = float(terms.grouping.norms(ratios).max())
+    if terms.l2_weights.any():
+        ridge = float(np.max(pull / terms.l2_weights[held])) * null.sided / null.rms
     return Grid(zeroing, ridge, is_tall)

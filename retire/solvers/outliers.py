@@ -32,7 +32,7 @@ class Tail:
         return replace(self, resid=None)
 
 
-def _may_be_captured(design: Design, fit: SolvedFit, values: Floats, counts: Floats | None) -> bool:
+def may_be_captured(design: Design, fit: SolvedFit, values: Floats, counts: Floats | None) -> bool:
     """Whether the residuals show a gap around zero or their mean, or huddle far from zero."""
     mean, gamma = design.moments(fit.resid)[0], fit.solution.gamma
     is_near = (values > mean - abs(mean) / 2) & (values < mean + abs(mean) / 2)
@@ -57,7 +57,7 @@ def find_tail(
     may_ask = fit.loss.tau != 0.5 and fit.solution.converged
     # A gross value can pull its group, or the whole fit, to itself. Then the good rows look
     # far, so any sign of trouble is only a reason to ask the fit that resists best.
-    if may_ask and _may_be_captured(design, fit, values, counts) and central().solution.converged:
+    if may_ask and may_be_captured(design, fit, values, counts) and central().solution.converged:
         judge = central()
         values, counts = design.distribution(judge.loss, judge.solution.gamma, judge.resid)
         sizes = largest_sizes(values, counts, 0.0, min(gamma, judge.solution.gamma))

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from retire._typing import Floats, Mask
+from retire._typing import Floats
 from retire.design.interface import Design
+from retire.design.matrices import DesignMatrix
 from retire.design.problem import Problem
 from retire.solvers.solution import SolvedFit, Stopping
 from retire.solvers.unpenalized import CentralFit, minimize, solve
@@ -30,7 +31,7 @@ class Unreachable(ValueError):
 class _Trial:
     odds: float
     fit: SolvedFit
-    is_below: Mask
+    n_below: int
     share: float
 
 
@@ -58,7 +59,7 @@ def least_share(problem: Problem) -> float:
     size = problem.p
     if (roughness := problem.objective.roughness) is not None:
         size -= len(roughness.rows) - _USUAL_BENDS * len(roughness.given)
-    share = (min(size, problem.p) + 1) * float(problem.shares @ problem.shares)
+    share = (min(size, problem.p) + 1) / problem.n_effective
     return min(share, _MOST_THIN) * (
         1 - 1e-9
     )  # so that rounding leaves a level at the bound inside
@@ -68,8 +69,8 @@ def _matching(
     problem: Problem, design: Design, target: float, stopping: Stopping, start: Floats | None
 ) -> SolvedFit:
     nearest, ends = search(problem, design, target, stopping, start, special.logit(target), True)
-    error = math.sqrt(target * (1 - target) * design.dot(design.shares, design.shares))
-    if abs(nearest.share - target) <= max(design.shares.max(), _NEAR_ENOUGH * error):
+    error = math.sqrt(target * (1 - target) / problem.n_effective)
+    if abs(nearest.share - target) <= max(problem.largest_share, _NEAR_ENOUGH * error):
         return nearest.fit
     gammas = [end.fit.solution.gamma for end in ends]
     if problem.gamma == "auto" and max(gammas) > (1 + _SAME_GAMMA) * min(gammas):
@@ -92,7 +93,7 @@ def search(
 
     Only fits that are assessed have a second stage, and an account of their clipping.
     """
-    solver = partial(solve, central=CentralFit(problem, design)) if is_assessed else minimize
+    solver = partial(solve, central=CentralFit(problem)) if is_assessed else minimize
     trials: list[_Trial] = []
     ends: dict[bool, _Trial] = {}  # by whether the share is too large
     while len(trials) < _MAX_FITS:
@@ -100,17 +101,36 @@ def search(
         if trials and abs(odds - trials[-1].odds) < _NARROWEST:
             break
         fit = solver(problem.at_tau(float(special.expit(odds))), design, "newton", stopping, start)
-        is_below, start = fit.resid < 0, fit.coef
-        trials.append(_Trial(odds, fit, is_below, float(design.shares[is_below].sum())))
+        trials.append(_Trial(odds, fit, *below(design, fit)))
+        start = fit.coef
         ends[trials[-1].share > target] = trials[-1]
         if abs(trials[-1].share - target) <= 0.5 / design.n:
             break
-        if len(ends) == 2 and np.count_nonzero(ends[True].is_below != ends[False].is_below) <= 1:
+        if len(ends) == 2 and _differ_in_one_row(design, ends[True], ends[False]):
             break
         odds = _next_odds(trials, ends, target, design.n)
     # The first of equals lies farthest from a jump, so that its share is not a matter of rounding.
     nearest = min(trials, key=lambda trial: abs(trial.share - target))
     return nearest, [ends[side] for side in sorted(ends)]
+
+
+def _below(z: DesignMatrix, shares: Floats, resid: Floats) -> tuple[int, float]:
+    return int(np.count_nonzero(resid < 0)), float(shares[resid < 0].sum())
+
+
+def below(design: Design, fit: SolvedFit) -> tuple[int, float]:
+    """The number and the share of the rows below a fit."""
+    return design.sum_over(_below, design.shares, fit.resid)
+
+
+def _n_between(z: DesignMatrix, first: Floats, second: Floats) -> int:
+    return int(np.count_nonzero((first < 0) != (second < 0)))
+
+
+def _differ_in_one_row(design: Design, first: _Trial, second: _Trial) -> bool:
+    if abs(first.n_below - second.n_below) > 1:
+        return False
+    return bool(design.sum_over(_n_between, first.fit.resid, second.fit.resid) <= 1)
 
 
 def _next_odds(trials: list[_Trial], ends: dict[bool, _Trial], target: float, n: int) -> float:

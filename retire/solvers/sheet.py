@@ -7,16 +7,19 @@ thin tail borrows the centre's shape. All share the centre's gamma, and leave ou
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
 
-from retire._typing import Floats, Indices, Split
+from retire._typing import Floats, Mask
 from retire.design.choice import design_for
-from retire.design.interface import Design, LocalRows, local
-from retire.design.problem import Problem
+from retire.design.interface import Design, Reweighable
+from retire.design.problem import Problem, RowSet
+from retire.objective.gamma import OutlierRule
 from retire.solvers import unpenalized
-from retire.solvers.path import PathSolver, fit_at
+from retire.solvers.path import fit_at, walker_for
 from retire.solvers.solution import Solution, SolvedFit, Stopping
 
 # In the log odds of tau: the farthest curve; its limits; and the widest step between two.
@@ -33,7 +36,7 @@ class Sheet:
     params: Floats
     fold_params: list[Floats]
     center: Solution
-    outliers: Indices
+    outliers: OutlierRule | None
     converged: bool
 
 
@@ -42,57 +45,48 @@ def _taus(problem: Problem, center: Solution) -> Floats:
     size = (
         np.count_nonzero(center.params) if center.smoothing is None else center.smoothing.edf.sum()
     )
-    rows = 1 / (problem.shares @ problem.shares) / max(float(size), 1)
+    rows = problem.n_effective / max(float(size), 1)
     reach = min(max(math.log(rows) + _BEYOND_LOG_ROWS, _NEAREST), _FARTHEST)
     return special.expit(np.linspace(-reach, reach, 2 * math.ceil(reach / _STEP) + 1))
 
 
-def _gamma_and_outliers(problem: Problem, center: Solution) -> tuple[float, Indices]:
-    clipping, none = center.clipping, np.empty(0, np.intp)
+def _beyond(rule: OutlierRule, part: Problem) -> Mask:
+    return rule.marks(part.endog, part.resid(rule.params))
+
+
+def _gamma_and_outliers(problem: Problem, center: Solution) -> tuple[float, OutlierRule | None]:
+    clipping = center.clipping
     if not center.has_noise:  # so gamma says nothing of the scale
-        return np.inf, none
+        return np.inf, None
     if clipping is None or not clipping.n_outliers or not isinstance(problem.gamma, str):
-        return center.gamma, none
-    if clipping.rule is not None:
-        return center.gamma, problem.outliers(clipping.rule)
-    return center.gamma, np.flatnonzero(np.abs(problem.resid(center.params)) > clipping.bound)
+        return center.gamma, None
+    return center.gamma, clipping.rule or OutlierRule(center.params, None, clipping.bound)
 
 
-def _without(design: LocalRows, rows: Indices) -> LocalRows:
-    if len(rows) == 0:
-        return design
-    shares = design.shares.copy()
-    shares[rows] *= _LEFT_OUT
-    return design.reweighted(shares / shares.sum())
-
-
-def plain(problem: Problem, design: Design, splits: Sequence[Split]) -> Sheet:
+def plain(problem: Problem, design: Design, tests: Sequence[RowSet]) -> Sheet:
     problem = problem.at_tau(0.5)
     center = unpenalized.solve(problem, design, "newton", unpenalized.STRICT)
     gamma, outliers = _gamma_and_outliers(problem, center.solution)
     taus, held = _taus(problem, center.solution), problem.with_objective(gamma=gamma)
     stopping = replace(unpenalized.STRICT, tol=_ACCURACY * math.sqrt(problem.p / problem.n))
-    rows, middle, roughness = (
-        _without(local(design), outliers),
-        len(taus) // 2,
-        problem.objective.roughness,
-    )
+    rows, middle, roughness = cast(Reweighable, design), len(taus) // 2, problem.objective.roughness
+    if outliers:
+        rows = rows.downweighted(problem.marked(partial(_beyond, outliers)), _LEFT_OUT)
     base = center
-    if len(outliers) or gamma != center.solution.gamma:
+    if outliers or gamma != center.solution.gamma:
         base = unpenalized.minimize(held, rows, "newton", stopping, center.coef)
     # Constraints hold for the whole curve, so then there are no departures.
     departs = roughness is not None and len(roughness.rising) == 0
+    fits = {middle: base}
 
-    def around(own: LocalRows, base: SolvedFit) -> LocalRows:
+    def around(own: Reweighable, base: SolvedFit) -> Reweighable:
         return own.with_response(base.resid) if departs else own
 
-    fits, own = {middle: base}, around(rows, base)
-    for side in -1, 1:
+    def outward(side: int, own: Design) -> None:
         last = before = base.coef * (not departs)
         for k in range(middle + side, middle + side * (middle + 1), side):
-            fits[k] = unpenalized.minimize(
-                held.at_tau(taus[k]), own, "newton", stopping, 2 * last - before
-            )
+            start = 2 * last - before
+            fits[k] = unpenalized.minimize(held.at_tau(taus[k]), own, "newton", stopping, start)
             last, before = fits[k].coef, last
 
     def params_of(found: dict[int, SolvedFit]) -> Floats:
@@ -103,48 +97,58 @@ def plain(problem: Problem, design: Design, splits: Sequence[Split]) -> Sheet:
         )
         return columns
 
-    fold_params = []
-    for _, test in splits:
-        training = _without(rows, test)
-        found = {middle: unpenalized.again(held, training, stopping, base)}
-        own = around(training, found[middle])
-        found |= {k: unpenalized.again(held, own, stopping, fits[k]) for k in fits if k != middle}
-        fold_params.append(params_of(found))
+    def again(k: int, own: Design) -> SolvedFit:
+        return unpenalized.again(held, own, stopping, fits[k])
+
+    def fold(test: RowSet, whole: Any) -> Floats:
+        training, others = whole.downweighted(test, _LEFT_OUT), [k for k in fits if k != middle]
+        own = again(middle, training)
+        found = around(training, own).together([partial(again, k) for k in others])
+        return params_of({middle: own, **dict(zip(others, found, strict=True))})
+
+    around(rows, base).together([partial(outward, side) for side in (-1, 1)])
+    fold_params = rows.together([partial(fold, test) for test in tests])
     converged = all(fit.solution.converged for fit in fits.values())
     return Sheet(taus, params_of(fits), fold_params, center.solution, outliers, converged)
 
 
-def penalized(problem: Problem, stopping: Stopping, alpha: float, splits: Sequence[Split]) -> Sheet:
+def _departure(params: Floats, part: Problem, draws: Any) -> Floats:
+    return part.resid(params)
+
+
+def penalized(problem: Problem, stopping: Stopping, alpha: float, tests: Sequence[RowSet]) -> Sheet:
     """`alpha` is the centre's. The others' follow the size of their scores, as the noise does."""
     problem = problem.at_tau(0.5)
     center = fit_at(problem, stopping, alpha)
     gamma, outliers = _gamma_and_outliers(problem, center)
-    taus, held = (
+    taus, kept = (
         _taus(problem, replace(center, smoothing=None)),
         problem.with_objective(gamma=gamma),
     )
-    kept = np.delete(np.arange(problem.n), outliers)
-    sizes = _score_sizes(held.subset(kept), center, taus)
-    solutions: list[Solution] = []
+    shown, bad, middle = kept.sampled, list[RowSet](), len(taus) // 2
+    if outliers:
+        bad = [problem.marked(partial(_beyond, outliers))]
+        shown = shown.without(shown.marked(partial(_beyond, outliers)))
+    sizes = _score_sizes(shown, center, taus)
 
-    def params_on(rows: Indices) -> Floats:
-        sample = held.subset(rows)
-        solutions.append(base := _fit(sample, stopping, alpha))
-        left, columns = replace(sample, endog=sample.resid(base.params)), []
-        for tau, size in zip(taus, sizes / sizes[len(taus) // 2], strict=True):
-            if abs(tau - 0.5) > 1e-9:
-                solutions.append(_fit(left.at_tau(tau), stopping, alpha * size))
-            columns.append(base.params + (solutions[-1].params if abs(tau - 0.5) > 1e-9 else 0))
-        return np.transpose(columns)
+    def at(k: int, left: Problem) -> Solution:
+        return _fit(left.at_tau(taus[k]), stopping, alpha * sizes[k] / sizes[middle])
 
-    params = params_on(kept)
-    converged = all(each.converged for each in solutions)
-    fold_params = [params_on(np.setdiff1d(kept, test)) for _, test in splits]
-    return Sheet(taus, params, fold_params, center, outliers, converged)
+    def params_without(sets: list[RowSet], whole: Problem) -> tuple[Floats, bool]:
+        sample = whole.without(*sets) if sets else whole
+        base = _fit(sample, stopping, alpha)
+        left = sample.with_endog(partial(_departure, base.params))
+        fits = left.together([partial(at, k) for k in range(len(taus)) if k != middle])
+        columns = np.insert([fit.params for fit in fits], middle, 0, axis=0) + base.params
+        return columns.T, all(fit.converged for fit in [base, *fits])
+
+    works = [partial(params_without, sets) for sets in [bad, *([*bad, test] for test in tests)]]
+    (params, converged), *folds = kept.together(works)
+    return Sheet(taus, params, [own for own, _ in folds], center, outliers, converged)
 
 
 def _fit(problem: Problem, stopping: Stopping, alpha: float) -> Solution:
-    return next(PathSolver(problem, stopping, anchored=False).penalized(np.array([alpha])))
+    return next(walker_for(problem, stopping, anchored=False).penalized(np.array([alpha])))
 
 
 def _score_sizes(problem: Problem, center: Solution, taus: Floats) -> Floats:

@@ -1,8 +1,9 @@
 """The unpenalised fit: a solver's steps, the gamma rule, and the verdict on convergence."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -18,7 +19,7 @@ from retire.objective import Objective
 from retire.solvers.bfgs import BFGS
 from retire.solvers.clipping import assessed
 from retire.solvers.kernel import kernel_for
-from retire.solvers.outliers import Tail, find_tail
+from retire.solvers.outliers import Tail, find_tail, may_be_captured
 from retire.solvers.position import Position
 from retire.solvers.second_stage import second_stage
 from retire.solvers.smoothing import Smoother
@@ -77,15 +78,24 @@ class _Tuner:
         return True
 
 
+@dataclass(frozen=True)
+class _Start:
+    """A rough fit to a sample. It `is_suspect` if its rows would need the central fit's verdict."""
+
+    coef: Floats
+    gamma: float
+    is_suspect: bool
+
+
 class CentralFit:
     """The first stage at tau = 0.5, by which outliers are judged. It is solved once, if at all."""
 
-    def __init__(self, problem: Problem, design: Design) -> None:
-        self._problem, self._design = problem.at_tau(0.5), design
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem.at_tau(0.5)
         self.fit: SolvedFit | None = None
 
-    def __call__(self) -> SolvedFit:
-        self.fit = self.fit or minimize(self._problem, self._design, "newton", STRICT)
+    def __call__(self, design: Design) -> SolvedFit:
+        self.fit = self.fit or minimize(self._problem, design, "newton", STRICT)
         return self.fit
 
 
@@ -99,9 +109,12 @@ def solve_taus(
 ) -> list[SolvedFit]:
     """Fit each tau, from the middle outward, starting at the nearest one done."""
     fits: dict[float, SolvedFit] = {}
-    central = CentralFit(problem, design)
+    central = CentralFit(problem)
+    if not design.has_cheap_passes:
+        problems = [problem.at_tau(tau) for tau in taus]
+        return _solve_together(problems, design, method, stopping, start, central)
     for tau in sorted(taus, key=lambda tau: abs(tau - 0.5)):
-        if fits and design.has_cheap_passes:  # or else a fit to a sample is the better start
+        if fits:
             start = fits[min(fits, key=lambda done: abs(done - tau))].coef
         fits[tau] = solve(problem.at_tau(tau), design, method, stopping, start, central)
     return [fits[tau] for tau in taus]
@@ -116,16 +129,57 @@ def solve(
     central: CentralFit | None = None,
 ) -> SolvedFit:
     """The fit after any second stage, with an account of its clipping."""
+    central = central or CentralFit(problem)
+    if not design.has_cheap_passes:
+        return _solve_together([problem], design, method, stopping, start, central)[0]
     fit = minimize(problem, design, method, stopping, start)
-    central = central or CentralFit(problem, design)
     if problem.loss.tau == 0.5:
         central.fit = fit
+    return _completed(problem, method, stopping, fit, central, design)
+
+
+def _solve_together(
+    problems: Sequence[Problem],
+    design: Design,
+    method: str,
+    stopping: Stopping,
+    start: Floats | None,
+    central: CentralFit,
+) -> list[SolvedFit]:
+    """All first stages share their passes, with the central fit if it is likely to be needed."""
+    starts = [
+        _start_from_sample(own, design, stopping) if start is None else start for own in problems
+    ]
+    works: list[Callable[[Design], SolvedFit]] = [
+        partial(_first_stage, own, method, stopping, first)
+        for own, first in zip(problems, starts, strict=True)
+    ]
+    middle = next((k for k, own in enumerate(problems) if own.loss.tau == 0.5), None)
+    if middle is None and any(isinstance(each, _Start) and each.is_suspect for each in starts):
+        works.append(central)
+    fits = design.together(works)
+    if middle is not None:
+        central.fit = fits[middle]
+    pairs = zip(problems, fits, strict=False)
+    return design.together(
+        [partial(_completed, own, method, stopping, fit, central) for own, fit in pairs]
+    )
+
+
+def _completed(
+    problem: Problem,
+    method: str,
+    stopping: Stopping,
+    fit: SolvedFit,
+    central: CentralFit,
+    design: Design,
+) -> SolvedFit:
     tail: Tail | None = None
 
     def assess() -> Solution:
         """Rows are judged once, by the first fit whose gamma has not collapsed."""
         nonlocal fit, tail
-        found = tail or find_tail(design, fit, problem.offset, central)
+        found = tail or find_tail(design, fit, problem.offset, partial(central, design))
         is_sound = fit.solution.converged
         tail = found if is_sound else None
         fit = assessed(design, fit, found, problem.offset, is_sound and problem.gamma == "auto")
@@ -148,10 +202,20 @@ def minimize(
     problem: Problem, design: Design, method: str, stopping: Stopping, start: Floats | None = None
 ) -> SolvedFit:
     """The first stage alone, from the coefficients `start`. SNCD needs an orthonormal design."""
-    rough = None
     if start is None and method == "newton":
-        start, rough = _start_from_sample(problem, design, stopping) or (None, None)
-    first = rough if problem.n > _FEW_ROWS else None
+        return _first_stage(
+            problem, method, stopping, _start_from_sample(problem, design, stopping), design
+        )
+    return _first_stage(problem, method, stopping, start, design)
+
+
+def _first_stage(
+    problem: Problem, method: str, stopping: Stopping, start: _Start | Floats | None, design: Design
+) -> SolvedFit:
+    first = None
+    if isinstance(start, _Start):
+        first = start.gamma if problem.n > _FEW_ROWS else None
+        start = start.coef
     gamma, rule = design.tuning(problem.gamma, problem.loss.tau, first)
     position = Position(
         design, problem.loss, np.zeros(design.width) if start is None else start, gamma
@@ -171,9 +235,7 @@ def again(problem: Problem, design: Design, stopping: Stopping, fit: SolvedFit) 
     return _descend(held, position, "newton", stopping, None, None)
 
 
-def _start_from_sample(
-    problem: Problem, design: Design, stopping: Stopping
-) -> tuple[Floats, float] | None:
+def _start_from_sample(problem: Problem, design: Design, stopping: Stopping) -> _Start | None:
     """A rough fit to a few of very many rows saves the costliest steps."""
     if (rows := design.sample()) is None:
         return None
@@ -181,7 +243,7 @@ def _start_from_sample(
     objective = replace(
         problem.objective, roughness=roughness and roughness.times(design.basis.transform)
     )
-    sample = Problem(*rows, None, -1, problem.n_slopes, objective)
+    sample = Problem(*rows, None, -1, problem.n_slopes, objective, stands_for=problem.n)
     try:
         own = DenseDesign(sample)
     except CollinearColumns:
@@ -189,8 +251,14 @@ def _start_from_sample(
     rough = Stopping(_ROUGH_TOL, min(stopping.maxiter, _MAX_GUESSES))
     gamma, rule = own.tuning(problem.gamma, problem.loss.tau)
     position = Position(own, problem.loss, np.zeros(own.width), gamma)
-    found = _solve_stage(sample, position, "newton", rough, rule, _ROUGH_GAMMA_TOL).solution
-    return (found.params, found.gamma) if found.converged and not found.exact else None
+    fit = _solve_stage(sample, position, "newton", rough, rule, _ROUGH_GAMMA_TOL)
+    found = fit.solution
+    if not found.converged or found.exact:
+        return None
+    is_suspect = not design.has_cheap_passes and found.gamma < np.inf and fit.loss.tau != 0.5
+    return _Start(
+        found.params, found.gamma, is_suspect and may_be_captured(own, fit, fit.resid, None)
+    )
 
 
 def _solve_stage(

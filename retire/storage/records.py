@@ -27,8 +27,8 @@ from retire.objective.gamma import Clipping, OutlierRule, Reach
 from retire.objective.loss import Loss
 from retire.objective.penalties import Penalty
 from retire.objective.roughness import Roughness, Smoothing
-from retire.solvers.path import PenalizedSolution
 from retire.solvers.solution import Solution, SolvedFit, Stopping
+from retire.solvers.walk import PenalizedSolution
 from retire.storage import frames
 from retire.storage.constants import data_or_stored
 from retire.storage.format2 import Codec, SavedState, record, register
@@ -112,7 +112,9 @@ def install() -> None:
     record(Reach, "reach", "center spread")
     record(Solution, "solution", f"{_SOLUTION} effects smoothing")
     record(
-        PenalizedSolution, "penalized solution", f"{_SOLUTION} alpha steps n_tied effects smoothing"
+        PenalizedSolution,
+        "penalized solution",
+        f"{_SOLUTION} alpha steps n_tied effects smoothing share_below",
     )
     record(SolvedFit, "solved fit", "solution loss coef resid")
     record(

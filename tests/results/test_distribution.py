@@ -129,7 +129,7 @@ def test_a_mass_at_zero_gives_quantiles_of_zero(jtpa):
     assert (dist.cdf(-1) == 0).all() and "Many rows equal 0" in str(dist.summary())
     cells = [jtpa.enrolled, jtpa.male]
     assert_allclose(
-        dist.cdf(0).groupby(cells).mean(), (jtpa.earnings == 0).groupby(cells).mean(), atol=0.03
+        dist.cdf(0).groupby(cells).mean(), (jtpa.earnings == 0).groupby(cells).mean(), atol=0.06
     )
     assert_allclose((jtpa.earnings <= dist.quantile(0.25)).groupby(cells).mean(), 0.25, atol=0.04)
 

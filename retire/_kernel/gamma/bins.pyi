@@ -1,5 +1,6 @@
 from retire._typing import Floats
 
-N_FIELDS: int
-
-def add_to_bins(edges: Floats, values: Floats, weights: Floats, table: Floats) -> None: ...
+def empty_bins(count: int) -> Floats: ...
+def add_to_bins(
+    edges: Floats, values: Floats, weights: Floats, table: Floats, n_kept: int
+) -> Floats: ...

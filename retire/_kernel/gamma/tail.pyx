@@ -38,6 +38,17 @@ FIRM_ROWS, FIRM_BREADTH = ENOUGH_ROWS, ENOUGH_BREADTH
 cdef struct Row:
     double resid
     double weight
+    double square  # of the weight
+    double count
+
+# Residuals that may each stand for several rows. Without `counts`, each is one.
+cdef struct Sample:
+    Py_ssize_t size
+    const double* resid
+    const double* weights
+    const double* squares
+    const double* counts
+    double n_rows
 
 cdef struct Size:
     double value
@@ -93,11 +104,11 @@ cdef Shift shift_at(Tail* tail, double gamma) noexcept nogil:
         if i < tail.n_genuine:
             loss = side(tail.loss.tau, row.resid) * row.resid - score
             lost += row.weight * loss
-            losses += row.weight * row.weight * loss * loss
-            squares += row.weight * row.weight * score * score
+            losses += row.square * loss * loss
+            squares += row.square * score * score
         else:
             pull += row.weight * score
-            outlying += row.weight * row.weight * score * score
+            outlying += row.square * score * score
     error = sqrt(squares + outlying)
     if error == 0:
         return Shift(0, 0, 0)
@@ -130,20 +141,23 @@ cdef double raised_gamma(Tail* tail, double bias) noexcept nogil:
     return high
 
 
-cdef void gather(
-    Tail* tail, Py_ssize_t n, const double* resid, const double* weights, double bend
-) noexcept nogil:
+cdef void gather(Tail* tail, Sample sample, double bend) noexcept nogil:
     """Copy the rows beyond `bend`, for which `tail` has room, and sum up the others."""
-    cdef double size, term, rest = 0, tilt = tail.loss.tau - 0.5
+    cdef double size, square, term, rest = 0, tilt = tail.loss.tau - 0.5
+    cdef const double* resid = sample.resid
+    cdef bint is_binned = sample.counts != NULL
     cdef Py_ssize_t i, count = 0
-    for i in range(n):
+    for i in range(sample.size):
         size = fabs(resid[i])
+        square = sample.squares[i] if is_binned else sample.weights[i] * sample.weights[i]
         if size > bend:
-            tail.rows[count] = Row(resid[i], weights[i])
+            tail.rows[count] = Row(
+                resid[i], sample.weights[i], square, sample.counts[i] if is_binned else 1
+            )
             count += 1
         else:
             term = resid[i] / 2 + tilt * size  # side * resid, without a branch
-            rest += weights[i] * weights[i] * term * term
+            rest += square * term * term
     tail.size, tail.rest = count, rest
 
 
@@ -164,12 +178,12 @@ cdef double find_outliers(Tail* tail, double n_rows, Clipping* found) noexcept n
     cdef double clipped = 0, rank
     for i in range(tail.size):
         if fabs(tail.rows[i].resid) > tail.loss.gamma:
-            sizes[last].value = fabs(tail.rows[i].resid)
+            sizes[last] = Size(fabs(tail.rows[i].resid), tail.rows[i].count)
             found.clipped_share += tail.rows[i].weight
             last += 1
     qsort(sizes, last, sizeof(Size), descending)
     for i in range(last):
-        clipped = sizes[i].count = i + 1
+        clipped = sizes[i].count = clipped + sizes[i].count
     sizes[last] = Size(tail.loss.gamma, INFINITY)
     gap = lowest_gap(sizes, last, MOST_OUTLIERS * n_rows)
     if gap > 0:
@@ -189,6 +203,12 @@ cdef int assess(
     Loss loss, Py_ssize_t n, const double* resid, const double* weights, Clipping* found
 ) except -1 nogil:
     """Judge the fit that left these residuals."""
+    return assess_sample(loss, Sample(n, resid, weights, NULL, NULL, n), found)
+
+
+cdef int assess_sample(Loss loss, Sample sample, Clipping* found) except -1 nogil:
+    cdef Py_ssize_t n = sample.size
+    cdef const double* resid = sample.resid
     cdef double bend = loss.gamma if loss.kind == HUBER else -1, cut
     cdef Tail tail = Tail(loss, n, 0, NULL, NULL, NULL, 0)
     cdef Shift shift
@@ -204,8 +224,8 @@ cdef int assess(
             raise MemoryError()
     tail.sizes = <Size*>(tail.rows + tail.size)
     tail.score = <double*>tail.sizes  # which are done with before any score is needed
-    gather(&tail, n, resid, weights, bend)
-    cut = find_outliers(&tail, n, found)
+    gather(&tail, sample, bend)
+    cut = find_outliers(&tail, sample.n_rows, found)
     set_outliers_apart(&tail, found.bound, cut)
     shift = shift_at(&tail, loss.gamma)
     found.bias, found.drag = fabs(shift.bias), shift.drag
@@ -225,6 +245,19 @@ def assess_tail(
         raise ValueError("weights needs one value per residual")
     with nogil:
         assess(Loss(kind, tau, gamma), resid.shape[0], &resid[0], &weights[0], &found)
+    return found
+
+
+def assess_bins(int kind, double tau, double gamma, const double[:, ::1] bins):
+    """The same for bins of residuals: their means, weights, sums of squared weights, and counts."""
+    cdef Clipping found
+    if bins.shape[0] != 4:
+        raise ValueError("bins needs four rows")
+    cdef Sample sample = Sample(
+        bins.shape[1], &bins[0, 0], &bins[1, 0], &bins[2, 0], &bins[3, 0],
+        simd.total(bins.shape[1], &bins[3, 0]),
+    )
+    assess_sample(Loss(kind, tau, gamma), sample, &found)
     return found
 
 

@@ -149,7 +149,9 @@ def _response(formula: str, factors: list[Factor], scale: float, inputs: Inputs)
     return FormulaEncoder(formula, active_engine().label, variables, factors, [product])
 
 
-def _survey(empty: Dataset, recipe: Recipe, missing: str, number: int, *pieces: Any) -> Any:
+def _survey(
+    empty: Dataset, recipe: Recipe, missing: str, count: int, number: int, *pieces: Any
+) -> Any:
     piece = recipe(number, *pieces)[0]
     rows = piece.complete if missing == "drop" else np.ones(len(piece.endog), dtype=bool)
     if rows.any():
@@ -158,7 +160,7 @@ def _survey(empty: Dataset, recipe: Recipe, missing: str, number: int, *pieces: 
         arrays.check_values(replace(own, rows=Rows(len(index), index)), missing)
         arrays.refuse_negative(weights, index)
     n_kept = int(piece.complete.sum())
-    return Survey.of(piece.block()), [n_kept], len(rows) - n_kept, [piece.checksum[0]]
+    return Survey.of(piece.block(), count), [n_kept], len(rows) - n_kept, [piece.checksum[0]]
 
 
 def _surveyed(
@@ -166,7 +168,7 @@ def _surveyed(
 ) -> tuple[Dataset, int]:
     """With its rows, after a pass that checks them. Also count the incomplete ones."""
     survey, n_kept, n_dropped, checksums = partitions.reduce(
-        partial(_survey, empty, recipe, missing)
+        partial(_survey, empty, recipe, missing, len(partitions))
     )
     if survey is None:
         raise ValueError("The data has no rows to fit: none is complete and has a positive weight.")

@@ -33,7 +33,7 @@ def _plain(labels: pd.Series) -> pd.Series:
     return distinct.iloc[codes].reset_index(drop=True)
 
 
-def _hashes(labels: pd.Index) -> Any:
+def hashes(labels: pd.Index) -> Any:
     """Near twins share one, and so meet."""
     if labels.dtype.kind in "iufb":
         return pd.util.hash_array(labels.to_numpy(float) + 0.0)
@@ -56,8 +56,8 @@ def _split(
     labels, ways = list(map(_plain, labels)), []
     for cell in cells:
         sums = pd.DataFrame(influences).groupby([labels[k] for k in cell], sort=False).sum()
-        hashes = sum(_hashes(sums.index.get_level_values(k)) >> 8 for k in range(len(cell)))
-        ways.append([sums[hashes % n_buckets == bucket] for bucket in range(n_buckets)])
+        keys = sum(hashes(sums.index.get_level_values(k)) >> 8 for k in range(len(cell)))
+        ways.append([sums[keys % n_buckets == bucket] for bucket in range(n_buckets)])
     return list(zip(*ways, strict=True))
 
 

@@ -126,18 +126,23 @@ def _on_piece(recipe: Recipe, job: Callable[[Piece], Any], number: int, *pieces:
     return job(recipe(number, *pieces)[0])
 
 
-def _with_labels(
-    recipe: Recipe, job: Callable[[RowBlock], Floats], number: int, *pieces: Any
-) -> tuple[Floats, list[pd.Series]]:
-    piece, rest = recipe(number, *pieces)
+def labels_of(name: str, piece: Piece, columns: Sequence[Any]) -> list[pd.Series]:
+    """In the rows in use."""
     labels = [
-        pd.Series(per_row(each, piece.index, "groups", piece.in_use))[piece.in_use] for each in rest
+        pd.Series(per_row(each, piece.index, name, piece.in_use))[piece.in_use] for each in columns
     ]
     gaps = np.logical_or.reduce([each.isna().to_numpy() for each in labels])
     if gaps.any():
         where = checks.rows(piece.index[piece.in_use][gaps])
-        raise ValueError(f"groups has missing labels in {where}. Fill them, or drop those rows.")
-    return job(piece.block()), labels
+        raise ValueError(f"{name} has missing labels in {where}. Fill them, or drop those rows.")
+    return labels
+
+
+def _with_labels(
+    recipe: Recipe, job: Callable[[RowBlock], Floats], number: int, *pieces: Any
+) -> tuple[Floats, list[pd.Series]]:
+    piece, rest = recipe(number, *pieces)
+    return job(piece.block()), labels_of("groups", piece, rest)
 
 
 def _labels(places: dict[int, Indices], piece: Piece) -> list[pd.Index]:

@@ -1,9 +1,10 @@
 """The design itself. A Newton step costs one pass, which tries it and measures all at its end."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
@@ -17,46 +18,40 @@ from retire.design.normal import GramEquations
 from retire.design.partitioned import line
 from retire.design.partitioned.lazy import SHARES, VIEW, Lazy, Linear, Units, View
 from retire.design.partitioned.problem import PartitionedProblem
-from retire.design.partitioned.reading import Reading, measure
+from retire.design.partitioned.reader import NOTABLE, Job, PassKeeper, quadratic
+from retire.design.partitioned.reading import Reading
 from retire.design.partitioned.rule import PartitionedRule
-from retire.design.partitioned.sketch import Sketch, edges_around
-from retire.design.partitioned.source import Clusters, RowBlock
-from retire.design.problem import Problem, row_blocks
+from retire.design.partitioned.source import Clusters, Mapped, Reducer, RowBlock, Source
+from retire.design.partitioned.together import together
+from retire.design.problem import Problem, RowSet
 from retire.design.rank import dependencies
 from retire.objective.loss import Loss
 
-Job = Callable[[View], Any]
+T = TypeVar("T")
 
 _EXACT = 1e-11  # of the scores' root mean square: an error that no tolerance sees
 _SAME_GAMMA = 1e-8  # for the Hessian of a smooth loss
-_NOTABLE = 0.9  # the least leverage that is ever asked about
-
-
-def _run(units: Units, jobs: Sequence[Job], block: RowBlock) -> tuple[Any, ...] | None:
-    view = View(block, units)
-    return tuple(job(view) for job in jobs) if len(block.endog) else None
+_AT_ONCE = 12  # fits that share their passes
 
 
 def _gram(weights: Lazy, view: View) -> Floats:
     return weighted_gram(view.z, weights.on(view))
 
 
+def _mass(view: View) -> float:
+    return float(view.shares.sum())
+
+
+def _downweighted(rows: RowSet, factor: float, block: RowBlock) -> RowBlock:
+    return replace(block, weights=block.weights * np.where(rows(block), factor, 1))
+
+
 def _dot(first: Lazy, second: Lazy, view: View) -> float:
     return first.on(view) @ second.on(view)
 
 
-def _quadratic(matrix: Floats, view: View) -> Floats:
-    blocks = [view.z[rows] for rows in row_blocks(*view.z.shape)]
-    return np.concatenate([np.einsum("ij,ij->i", rows @ matrix, rows) for rows in blocks])
-
-
 def _places(marks: Lazy, view: View) -> list[tuple[int, Indices]]:
     return view.block.places(marks.on(view))
-
-
-def _notable_places(whitener: Floats, view: View) -> list[tuple[int, Indices]]:
-    """Those of the high least-squares leverages."""
-    return view.block.places(view.shares * _quadratic(whitener @ whitener.T, view) > _NOTABLE)
 
 
 def _on_rows(job: Callable[..., Any], vectors: Sequence[Lazy], view: View) -> Any:
@@ -66,10 +61,6 @@ def _on_rows(job: Callable[..., Any], vectors: Sequence[Lazy], view: View) -> An
 def _picked(places: dict[int, Indices], view: View) -> list[Floats]:
     at = view.block.rows_at(places)
     return [view.z[at] * np.sqrt(view.shares[at, None])]
-
-
-def _response_sketch(edges: Floats, view: View) -> Sketch:
-    return Sketch.of(edges, view.response, view.block.weights)
 
 
 def _influences(units: Units, scores: Sequence[Lazy], block: RowBlock) -> Floats:
@@ -96,8 +87,6 @@ class _Equations(GramEquations):
 
 
 class PartitionedDesign(BasisDesign):
-    """`response_sketch` and the rows of high leverage come with the first pass."""
-
     _problem: PartitionedProblem
     label: ClassVar = "Dask data"
     offers: ClassVar = frozenset({Need.COLUMNS})
@@ -131,104 +120,72 @@ class PartitionedDesign(BasisDesign):
             if firmness is not None:
                 basis = replace(basis, gram=(triangle @ inverse).T @ (triangle @ inverse))
         self.basis = basis
-        self._problem, self._source = problem, problem.source
+        self._problem, self._source = problem, cast(Source, problem.source)
         self._units = Units(columns.center, mixing, problem.offset, survey.weight)
         self.n, self.width, self.df_resid = problem.n, problem.p, problem.df_resid
         self.resolution, self._column_rms = problem.resolution, np.sqrt(basis.gram.diagonal())
         self.shares, self.response = SHARES, Linear(1.0, np.zeros(problem.p))
-        sample = RowBlock(0, problem.endog, problem.exog, survey.sample_weights)
-        self._sample = View(sample, self._units)
-        self._readings: dict[Loss, Reading] = {}  # the last for each loss
-        self._loss, self._gamma = problem.loss, np.inf  # of the fit in progress
-        self._rule: PartitionedRule | None = None
+        self._reader = PassKeeper(problem, self.basis, self._units)
         self._is_misled = self._is_rough = False
-        self._high_leverage: Indices | None = None
 
     def _pass(self, *jobs: Job, numbers: Sequence[int] | None = None) -> tuple[Any, ...]:
-        return self._source.reduce(partial(_run, self._units, jobs), numbers)
+        return self._reader.run(*jobs, numbers=numbers)
 
-    def _read(
-        self, resid: Linear, loss: Loss, gamma: float, *more: Job, cuts: Sequence[Floats] = ()
-    ) -> tuple[Any, ...]:
-        """One pass, which keeps a reading at these residuals. It returns what `more` jobs find."""
-        self._loss, self._gamma = loss, gamma
-        tie = self._rule.tie if self._rule and self._rule.tau == loss.tau else None
-        edges = self._edges(resid, gamma, cuts)
-        jobs: list[Job] = [partial(measure, resid, loss, gamma, edges, tie), *more]
-        if self._high_leverage is None:
-            whitener, profile = self.basis.whitener, self._problem.profile
-            edges = edges_around([profile.center - self._problem.offset], profile.spread)
-            jobs += [partial(_notable_places, whitener), partial(_response_sketch, edges)]
-        measured, *found = self._pass(*jobs)
-        self._readings[loss] = Reading(resid, loss, gamma, *measured)
-        if self._high_leverage is None:
-            places, self.response_sketch = found[-2:]
-            self._high_leverage = self._survey.positions(places)
-        return tuple(found[: len(more)])
+    def together(self, works: Sequence[Callable[[Any], T]]) -> list[T]:
+        def on_twin(work: Callable[[Any], T], source: Reducer) -> T:
+            twin = copy.copy(self)
+            vars(twin).update(_reader=self._reader.twin(source, len(works)))
+            return work(twin)
 
-    def _edges(self, resid: Linear, gamma: float, cuts: Sequence[Floats]) -> Floats:
-        """Narrow where the last pass, or before any the sample, expects the rules to look."""
-        last = self._readings.get(self._loss)
-        sketches = self._sample_sketches(resid) if last is None else last.sketches
-        knots = [-gamma, gamma] if gamma < np.inf else []
-        if self._rule is not None and self._rule.tau == self._loss.tau:
-            knots += self._rule.on(sketches, 0.5)[1].tolist()
-        spread = float(np.quantile(np.abs(resid.on(self._sample)), 0.9))
-        beyond = np.nextafter([self._gamma], np.inf)
-        return edges_around(knots, spread or self._problem.profile.spread, [beyond, *cuts])
+        if len(works) == 1:
+            return [works[0](self)]
+        found: list[T] = []
+        for first in range(0, len(works), _AT_ONCE):
+            some = works[first : first + _AT_ONCE]
+            found += together(self._reader.source, [partial(on_twin, work) for work in some])
+        return found
 
-    def _sample_sketches(self, resid: Linear) -> tuple[Sketch, ...]:
-        """With every value kept apart."""
-        values, block = resid.on(self._sample), self._sample.block
-        tie = self._rule and self._rule.tie
-        groups = [slice(None)] if tie is None else [block.endog != tie, block.endog == tie]
-        empty = Sketch.of(np.zeros(1), values[:0], values[:0])
-        parts = empty.edges, empty.places, empty.table
-        return tuple(Sketch(*parts, values[rows], block.weights[rows]) for rows in groups)
+    def with_response(self, response: Linear) -> "PartitionedDesign":
+        twin = copy.copy(self)
+        vars(twin).update(response=response, _reader=self._reader.anew())
+        return twin
 
-    def _last(self, resid: Linear, loss: Loss) -> Reading | None:
-        last = self._readings.get(loss)
-        return last if last is not None and last.resid.equals(resid) else None
-
-    def reading(self, resid: Linear, loss: Loss, gamma: float) -> Reading:
-        """At these residuals, and at this gamma unless the last pass had them."""
-        if self._last(resid, loss) is None:
-            self._read(resid, loss, gamma)
-        return self._readings[loss]
-
-    def sketches(self, resid: Linear, cuts: Sequence[Floats] = ()) -> tuple[Sketch, ...]:
-        if cuts:
-            self._read(resid, self._loss, self._gamma, cuts=cuts)
-        return self.reading(resid, self._loss, self._gamma).sketches
-
-    def rough_sketches(self, resid: Linear) -> tuple[Sketch, ...]:
-        last = self._last(resid, self._loss)
-        return self._sample_sketches(resid) if last is None else last.sketches
+    def downweighted(self, rows: RowSet, factor: float) -> "PartitionedDesign":
+        """Only what a fit asks of the rows follows the new weights. The survey's figures do not."""
+        source = Mapped(self._reader.source, partial(_downweighted, rows, factor))
+        gram, mass = self._reader.anew(source).run(partial(_gram, SHARES), _mass)
+        twin, basis = copy.copy(self), replace(self.basis, gram=gram / mass)
+        units = replace(self._units, weight=self._units.weight * mass)
+        vars(twin).update(
+            basis=basis, _units=units, _reader=self._reader.anew(source, basis, units)
+        )
+        return twin
 
     def tuning(
         self, gamma: float | str, tau: float, first: float | None = None
     ) -> tuple[float, PartitionedRule | None]:
-        self._loss, self._rule = Loss(self._loss.name, tau), None
-        self._readings.pop(self._loss, None)
         if not isinstance(gamma, str):
+            self._reader.begin(tau, None)
             return gamma, None
-        rule = self._rule = PartitionedRule(self._problem, self, gamma, tau)
-        spread = self._problem.profile.spread
+        rule, spread = (
+            PartitionedRule(self._problem, self._reader, gamma, tau),
+            self._problem.profile.spread,
+        )
+        self._reader.begin(tau, rule)
         return first or max(rule.estimate(self.response), spread, rule.floor), rule
 
     def scores(self, loss: Loss, gamma: float, resid: Linear) -> tuple[Floats, float]:
         """The last pass serves another gamma too, if it is far from zero or its error is none."""
-        reading = self.reading(resid, loss, gamma)
+        reading = self._reader.reading(resid, loss, gamma)
         pull, error = reading.pull_at(gamma)
         allowed = 0 if self._is_misled else self.pull_norm(pull) / 2
         if (
             error > max(allowed, _EXACT * reading.score_square**0.5)
             or not 0.5 < self._ratio(reading, gamma) < 2
         ):
-            self._read(resid, loss, gamma)
-            reading = self._readings[loss]
+            reading = self._reader.read(resid, loss, gamma)
             pull, error = reading.pull, 0
-        self._loss, self._gamma, self._is_misled, self._is_rough = loss, gamma, False, error > 0
+        self._is_misled, self._is_rough = False, error > 0
         return pull, reading.score_square**0.5
 
     @staticmethod
@@ -236,35 +193,43 @@ class PartitionedDesign(BasisDesign):
         return 1.0 if gamma == reading.gamma else gamma / reading.gamma
 
     def spread(self, resid: Linear) -> float:
-        return self.reading(resid, self._loss, self._gamma).resid_square ** 0.5
+        return self._reader.current(resid).resid_square ** 0.5
 
     def step_length(
         self, loss: Loss, gamma: float, resid: Linear, change: Linear, penalty: Sequence[float]
     ) -> float:
-        def slopes_at(lengths: Floats) -> Floats:
-            job = partial(line.slopes, resid, change, loss, gamma, lengths)
-            is_first = lengths is line.FIRST_LENGTHS
-            found = self._read(resid - change, loss, gamma, job) if is_first else self._pass(job)
-            return found[0] + penalty[0] + penalty[1] * lengths
+        def search(slopes_at: Callable[[Floats], Floats]) -> float:
+            return line.search(
+                lambda lengths: slopes_at(lengths) + penalty[0] + penalty[1] * lengths
+            )
 
-        length = line.search(slopes_at)
+        def by_passes(lengths: Floats) -> Floats:
+            job = partial(line.slopes, resid, change, loss, gamma, lengths)
+            if lengths is line.FIRST_LENGTHS:
+                return self._reader.read_with(resid - change, loss, gamma, job)[0]
+            return self._pass(job)[0]
+
+        length, near = None, self._reader.near(resid, loss, gamma)
+        if near is not None:
+            length = search(near.slopes(resid, change, gamma))
+        if length is None or not self._reader.near(resid - change.times(length), loss, gamma):
+            length = search(by_passes)
         # A rough pull may have led uphill. Any length but zero has the solver ask again.
         self._is_misled = length == 0 and self._is_rough
         return line.NEGLIGIBLE if self._is_misled else length
 
     def last_hessian(self) -> Floats:
-        last = self._readings[self._loss]
-        return self._loss.usual_curvature * self.basis.gram + last.sided + last.bent
+        last = self._reader.latest
+        return last.loss.usual_curvature * self.basis.gram + last.sided + last.bent
 
     def hessian(self, curvature: Lazy, usual: float, slack: float = 0.0) -> Floats:
         """For a loss's own `curvature` at residuals."""
         loss, (resid, gamma) = getattr(curvature.function, "__self__", None), curvature.arguments
         assert isinstance(loss, Loss)
-        reading = self.reading(resid, loss, gamma)
+        reading = self._reader.reading(resid, loss, gamma if gamma < np.inf else None)
         is_near = loss.name == "huber" or abs(self._ratio(reading, gamma) - 1) < _SAME_GAMMA
         if gamma < np.inf and (reading.reclipped(gamma) > 0 or not is_near):
-            self._read(resid, loss, gamma)
-            reading = self._readings[loss]
+            reading = self._reader.read(resid, loss, gamma)
         return usual * self.basis.gram + reading.sided + (reading.bent if gamma < np.inf else 0)
 
     def normal_equations(self, usual_curvature: float, penalty: Floats | None) -> GramEquations:
@@ -273,15 +238,16 @@ class PartitionedDesign(BasisDesign):
     def stepper(self, position: Movable) -> Newton:
         return Newton(self, position)
 
-    def tally(self, loss: Loss, gamma: float, resid: Lazy) -> Tally:
-        if not isinstance(resid, Linear):  # an exact fit's zeros
+    def tally(self, loss: Loss, gamma: float, resid: Linear) -> Tally:
+        if resid.share == 0:  # an exact fit's zeros
             return Tally(np.zeros(1), np.ones(1), np.zeros(1), np.ones(1))
-        values, weights, _ = self.reading(resid, loss, gamma).sketch.nodes()
-        response, masses, _ = self.response_sketch.nodes()
+        values, weights, _ = self._reader.fresh(resid, loss, gamma).sketch.nodes()
+        response, masses, _ = self._reader.first_pass().response.nodes()
         return Tally(values, weights, response + self._problem.offset, masses)
 
     def distribution(self, loss: Loss, gamma: float, resid: Linear) -> tuple[Floats, Floats]:
-        values, _, counts = self.reading(resid, loss, gamma).sketch.nodes()
+        self._reader.end_rule()
+        values, _, counts = self._reader.reading(resid, loss, gamma).sketch.nodes()
         return values[counts > 0], counts[counts > 0]
 
     def moments(self, values: Linear) -> tuple[float, float]:
@@ -298,11 +264,24 @@ class PartitionedDesign(BasisDesign):
         return self
 
     def sum_over(self, job: Callable[..., Any], *vectors: Lazy) -> Any:
-        return self._pass(partial(_on_rows, job, vectors))[0]
+        return self._reader.run_renewing(partial(_on_rows, job, vectors))[0]
+
+    def sum_over_major(
+        self,
+        job: Callable[..., Any],
+        loss: Loss,
+        resid: Linear,
+        grams: Sequence[Floats],
+        bounds: Sequence[float],
+    ) -> Any:
+        near = self._reader.near(resid, loss, np.inf)
+        if near is None or not near.holds_major(resid, grams, bounds):
+            return None
+        return _on_rows(job, [SHARES, resid], near.view)
 
     def sample(self) -> tuple[Floats, Floats, Floats | None]:
         """With a row for each direction, which the sample may lack, at the least-squares fit."""
-        anchors, view = np.linalg.inv(self.basis.whitener), self._sample
+        anchors, view = np.linalg.inv(self.basis.whitener), self._reader.sample
         weights = np.r_[view.block.weights, np.full(self.width, view.block.weights.mean())]
         endog = np.r_[view.response, anchors @ self.project(self.response)]
         return np.vstack([view.z, anchors]), endog, weights
@@ -326,26 +305,25 @@ class PartitionedDesign(BasisDesign):
         return self.fitted(step)
 
     def rowwise(self, function: Callable[..., Floats], values: Lazy, *more: Any) -> Lazy:
+        if function is np.zeros_like:  # an exact fit's residuals
+            return self.fitted(np.zeros(self.width))
         return Lazy(function, values, *more)
 
     def leverage(self, curvature: Lazy, bread: Floats) -> Lazy:
-        return self.shares * curvature * Lazy(_quadratic, bread, VIEW)
+        return self.shares * curvature * Lazy(quadratic, bread, VIEW)
 
     def dot(self, first: Lazy, second: Lazy) -> float:
         return float(self._pass(partial(_dot, first, second))[0])
 
     def grams(self, weights: Sequence[Lazy]) -> list[Floats]:
-        return list(self._pass(*(partial(_gram, each) for each in weights)))
+        return list(self._reader.run_renewing(*(partial(_gram, each) for each in weights)))
 
     def where(self, marks: Lazy) -> Indices:
         return self._survey.positions(self._pass(partial(_places, marks))[0])
 
     def high_leverage(self, bound: float) -> Indices:
-        assert bound >= _NOTABLE
-        if self._high_leverage is None:
-            self._read(self.response, Loss("huber", 0.5), np.inf)
-        assert self._high_leverage is not None
-        return self._high_leverage
+        assert bound >= NOTABLE
+        return self._reader.first_pass().high_leverage
 
     def weighted_rows(self, chosen: Indices) -> Floats:
         places = self._survey.locate(chosen)

@@ -26,12 +26,12 @@ class View:
     """A block in a design's units."""
 
     def __init__(self, block: RowBlock, units: Units) -> None:
-        self.block, self._units = block, units
+        self.block, self.units = block, units
         self.response, self.shares = block.endog - units.offset, block.weights / units.weight
 
     @cached_property
     def z(self) -> Floats:
-        exog, units = self.block.exog, self._units
+        exog, units = self.block.exog, self.units
         return exog if units.mixing is None else (exog - units.center) @ units.mixing
 
 
@@ -75,7 +75,10 @@ class Linear(Lazy):
     def __mul__(self, other: Any) -> Lazy:
         if isinstance(other, Lazy):
             return super().__mul__(other)
-        return Linear(self.share * other, self.coef * other)
+        return self.times(other)
+
+    def times(self, factor: float) -> "Linear":
+        return Linear(self.share * factor, self.coef * factor)
 
     def __sub__(self, other: "Linear") -> "Linear":
         return Linear(self.share - other.share, self.coef - other.coef)

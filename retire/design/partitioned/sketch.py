@@ -6,10 +6,11 @@ the bins around it hold one value each, and the sketch can tell when that is so.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from retire._kernel.gamma.bins import N_FIELDS, add_to_bins
+from retire._kernel.gamma.bins import add_to_bins, empty_bins
 from retire._kernel.gamma.quantile import quantile
 from retire._typing import Floats, Indices
 
@@ -28,6 +29,11 @@ def edges_around(knots: Iterable[float], scale: float, more: Iterable[Floats] = 
         parts = [knot + near for knot in {0.0, *knots}] + [scale * _FAR, -scale * _FAR, *more]
     edges = np.unique(np.concatenate(parts))
     return edges[np.abs(edges) < 1e150]
+
+
+def tie_groups(endog: Floats, tie: float | None) -> list[Any]:
+    """The rows of each sketch: all of them, or the untied and then the tied."""
+    return [slice(None)] if tie is None else [endog != tie, endog == tie]
 
 
 def across(low: float, high: float) -> Floats:
@@ -49,26 +55,36 @@ class Sketch:
 
     @classmethod
     def of(
-        cls, edges: Floats, values: Floats, weights: Floats, table: Floats | None = None
+        cls,
+        edges: Floats,
+        values: Floats,
+        weights: Floats,
+        table: Floats | None = None,
+        bins_all: bool = False,
     ) -> "Sketch":
-        table = np.zeros((len(edges), N_FIELDS)) if table is None else table
-        is_kept = np.ones(len(values), dtype=bool)
-        if len(values) > _KEPT:
-            is_kept[np.argpartition(np.abs(values), -_KEPT)[:-_KEPT]] = False
-        add_to_bins(edges, values[~is_kept], weights[~is_kept], table)
+        table = empty_bins(len(edges)) if table is None else table
+        values, weights = np.ascontiguousarray(values), np.ascontiguousarray(weights)
+        values, weights = add_to_bins(edges, values, weights, table, 0 if bins_all else _KEPT)
         places = np.flatnonzero(table[:, 0])
-        return cls(edges, places, table[places], values[is_kept], weights[is_kept])
+        return cls(edges, places, table[places], values, weights)
+
+    @classmethod
+    def apart(cls, values: Floats, weights: Floats) -> "Sketch":
+        """With every value kept."""
+        return cls(np.zeros(1), np.empty(0, np.intp), empty_bins(0), values, weights)
 
     def __add__(self, other: "Sketch") -> "Sketch":
-        table = np.zeros((len(self.edges), N_FIELDS))
-        table[:, 1], table[:, 2] = np.inf, -np.inf
+        table = empty_bins(len(self.edges))
         table[self.places] = self.table
         own = table[other.places]
         both = own + other.table
         both[:, 1] = np.minimum(own[:, 1], other.table[:, 1])
         both[:, 2] = np.maximum(own[:, 2], other.table[:, 2])
         table[other.places] = both
-        values, weights = np.r_[self.values, other.values], np.r_[self.weights, other.weights]
+        values, weights = (
+            np.concatenate(pair)
+            for pair in ((self.values, other.values), (self.weights, other.weights))
+        )
         return Sketch.of(self.edges, values, weights, table)
 
     @property
@@ -77,12 +93,12 @@ class Sketch:
 
     @property
     def masses(self) -> Floats:
-        return np.r_[self.table[:, 3], self.weights]
+        return np.concatenate([self.table[:, 3], self.weights])
 
     def placed(self, share: float) -> Floats:
         """Where the `masses` are if each bin's is this share of the way up it."""
         low, high = self.table[:, 1], self.table[:, 2]
-        return np.r_[high if share == 1 else low + share * (high - low), self.values]
+        return np.concatenate([high if share == 1 else low + share * (high - low), self.values])
 
     def touching(self, low: float, high: float) -> tuple[float, float]:
         """The share of the mass, and the widest bin, that may have sizes in (low, high]."""
@@ -90,6 +106,24 @@ class Sketch:
         touches = (ends.max(axis=0) > low) & (ends.min(axis=0) <= high)
         widths = np.abs(ends[1] - ends[0])[touches]
         return float(self.masses[touches].sum() / self.masses.sum()), float(widths.max(initial=0))
+
+    def beside(self, values: Floats) -> tuple[Floats, Floats]:
+        """The least and greatest value of the bins on either side of these, or around them."""
+        low, high = self.table[:, 1], self.table[:, 2]
+        at = np.r_[np.searchsorted(high, values), np.searchsorted(low, values, "right") - 1]
+        at = at[(at >= 0) & (at < len(low))]
+        return low[at], high[at]
+
+    @property
+    def _means(self) -> Floats:
+        means = self.edges[self.places] + self.table[:, 4] / self.table[:, 3]
+        return np.minimum(np.maximum(means, self.table[:, 1]), self.table[:, 2])
+
+    def lumps(self) -> Floats:
+        """A column for each bin or kept value: its mean, weight, squared weights and count."""
+        bins = self._means, self.table[:, 3], self.table[:, 6], self.table[:, 0]
+        kept = self.values, self.weights, self.weights**2, np.ones(len(self.values))
+        return np.hstack([bins, kept])
 
     def nodes(self) -> tuple[Floats, Floats, Floats]:
         """Values that stand for the rows, with their weights and counts.
@@ -101,14 +135,13 @@ class Sketch:
         offset = middle - self.edges[self.places]
         is_wide = half > _ONE_POINT * np.abs(offset)
         units = np.divide(1, half, out=np.zeros(len(half)), where=is_wide)
-        mass, first, second = self.table.T[3:]
+        mass, first, second = self.table.T[3:6]
         tilt = (first - offset * mass) * units
         spread = ((second - offset * first) * units - offset * tilt) * units
-        mean = (self.edges[self.places] + self.table[:, 4] / self.table[:, 3]).clip(low, high)
         ends = 1.0 * is_wide
         used = np.r_[is_wide, counts > 0, is_wide, np.ones(len(self.values), dtype=bool)]
         values, weights, numbers = (
-            np.r_[low, np.where(is_wide, middle, mean), high, self.values],
+            np.r_[low, np.where(is_wide, middle, self._means), high, self.values],
             np.r_[(spread - tilt) / 2, mass - spread, (spread + tilt) / 2, self.weights],
             np.r_[ends, counts - 2 * ends, ends, np.ones(len(self.values))],
         )

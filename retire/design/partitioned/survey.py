@@ -1,5 +1,6 @@
 """All that one first pass tells of the rows: their count, a root of their products, a sample."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,10 +8,42 @@ import numpy as np
 from retire._kernel.columns.base import Columns
 from retire._typing import Floats, Indices
 from retire.design.partitioned.source import RowBlock
-from retire.design.roots import triangle_of
+from retire.design.roots import quick_triangle
 
-_SAMPLE_ENTRIES, _FEWEST_SAMPLED, _MOST_SAMPLED = 500_000, 2000, 50_000
+# What the client may hold of the rows, as a sample or near a fit: so many numbers, or rows.
+HELD_ENTRIES, MOST_HELD, FEWEST_HELD = 4_000_000, 100_000, 2000
+_SPARE, _LEAST_PART = 2, 8  # a block may send twice its share of those, or an eighth of all
 _SPANS = 1e-9  # what the columns leave of a constant that they span
+
+
+def room(width: int) -> int:
+    """The rows of this width that the client may hold."""
+    return max(min(HELD_ENTRIES // width, MOST_HELD), FEWEST_HELD, 2 * width)
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """The rows whose random `keys` are below `cut`, in their order. They are at most `most`."""
+
+    most: int
+    cut: float
+    keys: Floats
+    rows: Floats
+    weights: Floats
+
+    def __add__(self, other: "Sampled") -> "Sampled":
+        parts, most = (self, other), max(self.most, other.most)
+        cut = min(self.cut, other.cut, _cut(np.r_[self.keys, other.keys], most))
+        kept = [slice(None) if each.cut <= cut else each.keys < cut for each in parts]
+        keys, rows, weights = (
+            np.concatenate([getattr(each, name)[at] for each, at in zip(parts, kept, strict=True)])
+            for name in ("keys", "rows", "weights")
+        )
+        return Sampled(most, cut, keys, rows, weights)
+
+
+def _cut(keys: Floats, most: int) -> float:
+    return 1.0 if len(keys) <= most else float(np.partition(keys, most)[most])
 
 
 @dataclass(frozen=True)
@@ -18,50 +51,68 @@ class Survey:
     """Its arrays have the columns of X and then y.
 
     `root` has the weighted cross-products of [1, those columns - `shift`], and is zero below the
-    first entry of its first column. `sample` holds the rows with the least random `keys`.
+    first entry of its first column.
     """
 
     counts: dict[int, int]  # by partition
     weight: float
+    squared_weight: float
+    heaviest: float
     shift: Floats
     root: Floats
     low: Floats
     high: Floats
-    keys: Floats
-    sample: Floats
-    sample_weights: Floats
+    sampled: Sampled
 
     @classmethod
-    def of(cls, block: RowBlock) -> "Survey | None":
-        n = len(block.endog)
+    def of(cls, block: RowBlock, n_blocks: int) -> "Survey | None":
+        """One of so many blocks, which send the client little more than it has room for."""
+        (n, p), weights = block.exog.shape, block.weights
         if n == 0:
             return None
-        table = np.column_stack([np.ones(n), block.exog, block.endog])
-        keys = np.random.default_rng(block.number).random(n)
-        chosen = _least(keys, table.shape[1])
-        sample, low, high = table[chosen, 1:], table.min(axis=0)[1:], table.max(axis=0)[1:]
-        shift = np.median(sample[:99], axis=0)
-        table[:, 1:] -= shift
-        root, weight = triangle_of(table, block.weights), float(block.weights.sum())
-        sampled = keys[chosen], sample, block.weights[chosen]
-        return cls({block.number: n}, weight, shift, root, low, high, *sampled)
+        keys, most = np.random.default_rng(block.number).random((n,)), room(p + 1)
+        quota = max(_SPARE * most // n_blocks, most // _LEAST_PART, FEWEST_HELD, 2 * p)
+        at = np.flatnonzero(keys < (cut := _cut(keys, min(quota, most))))
+        rows = np.column_stack([block.exog[at], block.endog[at]])
+        shift = np.median(rows[:99], axis=0)
+        table = np.empty((n, p + 2), order="F" if block.exog.flags.f_contiguous else "C")
+        table[:, 0], table[:, -1] = 1, block.endog - shift[-1]
+        np.subtract(block.exog, shift[:-1], out=table[:, 1:-1])
+        low = np.r_[block.exog.min(axis=0), block.endog.min()]
+        high = np.r_[block.exog.max(axis=0), block.endog.max()]
+        sums = float(weights.sum()), float(weights @ weights), float(weights.max())
+        sampled = Sampled(most, cut, keys[at], rows, weights[at])
+        return cls(
+            {block.number: n}, *sums, shift, quick_triangle(table, weights), low, high, sampled
+        )
 
     def __add__(self, other: "Survey") -> "Survey":
         moved = other.root.copy()
         moved[0, 1:] += moved[0, 0] * (other.shift - self.shift)
-        keys = np.r_[self.keys, other.keys]
-        chosen = _least(keys, len(self.shift) + 1)
         return Survey(
-            counts=self.counts | other.counts,
+            counts=dict(Counter(self.counts) + Counter(other.counts)),
             weight=self.weight + other.weight,
+            squared_weight=self.squared_weight + other.squared_weight,
+            heaviest=max(self.heaviest, other.heaviest),
             shift=self.shift,
             root=np.asarray(np.linalg.qr(np.vstack([self.root, moved]), mode="r")),
             low=np.minimum(self.low, other.low),
             high=np.maximum(self.high, other.high),
-            keys=keys[chosen],
-            sample=np.vstack([self.sample, other.sample])[chosen],
-            sample_weights=np.r_[self.sample_weights, other.sample_weights][chosen],
+            sampled=self.sampled + other.sampled,
         )
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the sample has every row."""
+        return len(self.sample) == self.n
+
+    @property
+    def sample(self) -> Floats:
+        return self.sampled.rows
+
+    @property
+    def sample_weights(self) -> Floats:
+        return self.sampled.weights
 
     @property
     def n(self) -> int:
@@ -70,7 +121,8 @@ class Survey:
     def with_columns(self, columns: list[int]) -> "Survey":
         at = np.r_[columns, len(self.shift) - 1]
         ranges = {"shift": self.shift[at], "low": self.low[at], "high": self.high[at]}
-        narrow = replace(self, root=self.root[:, np.r_[0, at + 1]], sample=self.sample[:, at])
+        sampled = replace(self.sampled, rows=self.sample[:, at])
+        narrow = replace(self, root=self.root[:, np.r_[0, at + 1]], sampled=sampled)
         return replace(narrow, **ranges)  # type: ignore[arg-type]
 
     def short_rows(self) -> Floats:
@@ -79,6 +131,14 @@ class Survey:
         rows[0] += self.shift
         rows[1:, self.low == self.high] = 0
         return rows
+
+    def equivalent_rows(self) -> Floats:
+        """A few rows of [X, y] that have, at equal weights, the means and products of them all."""
+        rows = self.short_rows()
+        means, rows[0], count = np.where(self.low == self.high, self.low, rows[0]), 0, len(rows)
+        # A reflection that takes the first axis to the direction of ones.
+        normal = np.full(count, count**-0.5) + np.eye(1, count)[0]
+        return means + count**0.5 * (rows - np.outer(normal, normal @ rows / normal[0]))
 
     @property
     def constant(self) -> int:
@@ -120,8 +180,3 @@ class Survey:
         )
         found = [starts[number] + at for number, at in places if len(at)]
         return np.sort(np.concatenate([np.empty(0, dtype=np.intp), *found]))
-
-
-def _least(keys: Floats, width: int) -> Indices:
-    count = min(max(_SAMPLE_ENTRIES // width, _FEWEST_SAMPLED), _MOST_SAMPLED)
-    return np.arange(len(keys)) if len(keys) <= count else np.argpartition(keys, count)[:count]

@@ -81,7 +81,10 @@ def suspects(design: Design, fit: SolvedFit, bahadur_errors: Floats) -> Mask:
         grams, share = [known.hessian, known.meat + ridge], _MINOR_SHARE
         leverage = max(1 - max(plain.max(), 1) ** 0.5 / _SAFE_RATIO, _LEAST_LEVERAGE)
     job = partial(_major_rows, fit.loss, fit.solution.gamma, grams, leverage, bread, loadings)
-    major, left_out, fourths = design.sum_over(job, design.shares, fit.resid)
+    sums = design.sum_over_major(job, fit.loss, fit.resid, grams, [leverage, share])
+    if sums is None:
+        return np.ones(len(plain), dtype=bool)
+    major, left_out, fourths = sums
     # An interval widens with its variance even as that spreads over more rows, so take the most.
     minor, growth = (plain - major).clip(0), (1 - leverage) ** -2
     most = np.maximum(left_out + growth * minor, _RIDGE)

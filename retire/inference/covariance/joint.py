@@ -45,7 +45,7 @@ def estimate(
     voters = [k for k, fit in enumerate(fits) if fit.solution.has_noise]
     try:
         suspects = (default.suspects(design, fits[k], errors[k]) & counts for k in voters)
-        if not voters or (design.has_cheap_passes and not any(map(np.any, suspects))):
+        if not voters or not any(map(np.any, suspects)):
             return bahadur
         found = _estimate(design, fits, replace(spec, cov_type="jackknife"), lone)
     except sandwich.SingularHessian:  # with no jackknife to turn to, the summary says so

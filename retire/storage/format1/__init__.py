@@ -16,8 +16,8 @@ from retire.inference.covariance.base import CovarianceSpec
 from retire.inference.covariance.record import Covariance
 from retire.objective.loss import Loss
 from retire.objective.penalties import Penalty
-from retire.solvers.path import PenalizedSolution
 from retire.solvers.solution import Solution, SolvedFit, Stopping
+from retire.solvers.walk import PenalizedSolution
 from retire.storage.format1 import formulas
 from retire.storage.format2 import SavedState, check_version
 
