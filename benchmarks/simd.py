@@ -7,14 +7,14 @@ import sys
 from pathlib import Path
 
 HEADER = Path(__file__).parents[1] / "retire" / "_kernel" / "linalg" / "simd.h"
-FLAGS = re.findall(r'"(-[Of][^"]+)"', (HEADER.parents[2] / "setup.py").read_text())
+FLAGS = re.findall(r'"(-[Of][^"]+)"', (HEADER.parents[3] / "setup.py").read_text())
 ARITHMETIC = "add|sub|mul|min|max|and|cmp|sqrt"
-# target: (compiler, the clone's suffix, an instruction on packed doubles)
+# target: (compiler, the clone's suffix, an instruction on packed numbers)
 TARGETS = {
-    "AVX-512": ("x86_64-linux-gnu-gcc", ".arch_x86_64_v4", rf"v\w*({ARITHMETIC})\w*pd\s.*%zmm"),
-    "AVX2": ("x86_64-linux-gnu-gcc", ".arch_x86_64_v3", rf"v\w*({ARITHMETIC})\w*pd\s.*%ymm"),
-    "SSE2": ("x86_64-linux-gnu-gcc", ".default", rf"({ARITHMETIC})\w*pd\s"),
-    "NEON": ("aarch64-linux-gnu-gcc", "", r"\sf\w+\s+v\d+\.2d"),
+    "AVX-512": ("x86_64-linux-gnu-gcc", ".arch_x86_64_v4", rf"v\w*({ARITHMETIC})\w*p[ds]\s.*%zmm"),
+    "AVX2": ("x86_64-linux-gnu-gcc", ".arch_x86_64_v3", rf"v\w*({ARITHMETIC})\w*p[ds]\s.*%ymm"),
+    "SSE2": ("x86_64-linux-gnu-gcc", ".default", rf"({ARITHMETIC})\w*p[ds]\s"),
+    "NEON": ("aarch64-linux-gnu-gcc", "", r"\sf\w+\s+v\d+\.(2d|4s)"),
 }
 
 

@@ -29,7 +29,7 @@ cdef class Solver:
     cdef GammaPolicy policy
     cdef double tol, last_target, worst, last_start, drift, pivot, unsettled
     cdef readonly object effects
-    cdef bint target_is_current, has_solved, is_conjugate, has_peeked, has_all_pulls
+    cdef bint target_is_current, has_solved, is_conjugate, has_peeked, has_all_pulls, is_rounded
     cdef Py_ssize_t sweeps_per_newton, maxiter, polishes
     cdef readonly Py_ssize_t n_iter
     cdef readonly bint converged, collapsed, exact
@@ -42,6 +42,8 @@ cdef class Solver:
     cdef int settle_effects(self) except -1 nogil
     cdef void measure(self) noexcept nogil
     cdef double rounding(self) noexcept nogil
+    cdef bint may_round_all(self) noexcept nogil
+    cdef bint may_round_moves(self) noexcept nogil
     cdef double threshold(self) noexcept nogil
     cdef double spread(self) noexcept nogil
     cdef bint is_exact(self) noexcept nogil

@@ -6,7 +6,7 @@ This file decides which step to take and when to stop. The steps are in `retire.
 """
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.float cimport DBL_EPSILON
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport sqrt
 from libc.string cimport memcpy
 
@@ -37,6 +37,8 @@ cdef double TALL = 10, LARGE = 100_000  # rows per column, and entries, for the 
 cdef double DRIFT_SHARE = 0.01  # of the tolerance: the rounding that pulls from it may carry
 cdef Py_ssize_t LANES = 8  # entries of a vector that are read in the time of one scattered entry
 cdef int STEPS_BEFORE_PEEK = 12  # at the other columns: one found at the end costs all steps again
+# Single precision serves from this tolerance and so many entries, for so many steps, and in range.
+cdef double ROUNDED_TOL = 4e-7, UNCACHED = 200_000, MOST_ROUNDED = 500, FARTHEST = 1e15
 # Past either bound, a small KKT residual no longer implies a nearly optimal fit.
 cdef double WEAK_CURVATURE = 1e-7
 cdef double LOOSE_SHARE = 0.01  # of a zero coefficient's l1 weight
@@ -193,14 +195,21 @@ cdef class Solver:
             work += self.point.columns.entries * self.point.n_working + self.point.n * ROW_PASSES
             if self.effects is not None:
                 self.settle_effects()
+            self.point.columns.allow_rounding(self.is_rounded and self.may_round_all())
             self.measure()
+            self.point.columns.allow_rounding(False)
             self.worst = max(self.worst, self.unsettled)
             if self.worst > self.threshold() or self.needs_polish() or self.awaits_gamma():
                 if self.n_iter >= self.maxiter:
                     self.finish(max(self.worst, self.screen.scan(self.has_all_pulls)), False)
                     return True
                 self.descend()
-            elif not self.refine_gamma() and self.confirm():
+            elif self.refine_gamma():
+                continue
+            elif self.is_rounded:  # so that the final check is in double precision
+                self.point.reset_resid()
+                self.is_rounded = self.target_is_current = False
+            elif self.confirm():
                 return True
         return False
 
@@ -252,6 +261,19 @@ cdef class Solver:
             for a in range(self.point.n_working):
                 square += coef[self.point.working[a]] * coef[self.point.working[a]]
         return 4 * DBL_EPSILON * sqrt(square)
+
+    cdef bint may_round_all(self) noexcept nogil:
+        """Many steps on many columns may read them in single precision, if an exact check follows."""
+        return (
+            self.policy.fit_tol() >= ROUNDED_TOL and self.n_iter < MOST_ROUNDED
+            and self.point.n_working * self.point.n >= UNCACHED
+            and 1 / FARTHEST < self.point.score_rms < FARTHEST
+        )
+
+    cdef bint may_round_moves(self) noexcept nogil:
+        """Whether single precision leaves every residual within the tolerance."""
+        cdef double error = self.rounding() * FLT_EPSILON / (8 * DBL_EPSILON)
+        return error <= self.tol * self.point.score_rms and 1 / FARTHEST < self.point.score_rms < FARTHEST
 
     cdef double threshold(self) noexcept nogil:
         return max(self.policy.fit_tol() * self.point.score_rms, self.rounding())
@@ -320,11 +342,15 @@ cdef class Solver:
             with gil:
                 return self.solve_packed()
         if self.is_conjugate:
+            self.is_rounded |= self.point.columns.allow_rounding(self.may_round_all())
             length = self.conjugate.step(self.threshold())
+            self.point.columns.allow_rounding(False)
         elif self.n_iter % (self.sweeps_per_newton + 1) != 0 and self.polishes == 0:
             sweep(self.point)
         else:
+            self.point.columns.allow_rounding(self.has_all_pulls and self.may_round_moves())
             length = self.newton.step(self.threshold())
+            self.point.columns.allow_rounding(False)
             if length == 0:
                 sweep(self.point)
         if self.is_tracking():

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import joblib
 
+from retire._kernel.linalg import team
 from retire.threads import blas_limit
 
 T = TypeVar("T")
@@ -39,6 +40,13 @@ class Run:
             if self.abandoned:
                 raise CancelledError
             yield item
+
+
+def spare_threads() -> int | None:
+    """Those that this fit may use, or None if a joblib context has made that choice."""
+    backend, n_jobs = joblib.parallel.get_active_backend()
+    is_default = n_jobs is None and isinstance(backend, joblib.parallel.LokyBackend)
+    return team.size() if is_default else None
 
 
 def _call(job: Callable[..., T], *arguments: Any) -> T:

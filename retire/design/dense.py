@@ -49,7 +49,8 @@ class DenseRows:
         return matrices.gram(self._matrix, weights)
 
     def hessian(self, curvature: Floats, usual: float, slack: float = 0.0) -> Floats:
-        self._hessian = self._hessian or Hessian(self, usual)
+        if self._hessian is None or self._hessian.usual != usual:
+            self._hessian = Hessian(self, usual)
         return self._hessian.at(self, curvature, slack)
 
     def fitted(self, coef: Floats) -> Floats:

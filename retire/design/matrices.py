@@ -15,6 +15,7 @@ DesignMatrix = (
 )
 
 _LARGE, _TALL = 1_000_000, 10  # entries, and rows per column
+_MANY_SCORES, _WIDEST, _PAIRED_ROWS = 8, 150, 512
 _SAMPLED_ROWS, _DENSEST = 500, 0.1
 
 
@@ -73,6 +74,36 @@ def gram(matrix: DesignMatrix, weights: Floats) -> Floats:
     if is_sparse(matrix):
         return sparse_gram(matrix.indptr, matrix.indices, matrix.data, weights, matrix.shape[1])
     return weighted_gram(matrix, weights) if matrix.shape[1] else np.empty((0, 0))
+
+
+def joint_gram(matrix: DesignMatrix, *scores: Floats) -> Floats:
+    """The cross-products of the matrix times each of the scores, side by side."""
+    (n, p), count = matrix.shape, len(scores)
+    found, pairs = np.empty((count, p, count, p)), np.triu_indices(count)
+    if count < _MANY_SCORES or is_sparse(matrix) or p > _WIDEST:
+        for a, b in zip(*pairs, strict=True):
+            found[a, :, b] = found[b, :, a] = gram(matrix, scores[a] * scores[b])
+        return found.reshape(count * p, count * p)
+    # Every pair of scores with every pair of columns is one large product, which BLAS does best.
+    entries, grams = np.triu_indices(p), np.empty((len(pairs[0]), p, p))
+    sums = np.zeros((len(grams), len(entries[0])))
+    for start in range(0, n, _PAIRED_ROWS):
+        rows = slice(start, start + _PAIRED_ROWS)
+        own = np.array([score[rows] for score in scores])
+        sums += _paired(own) @ _paired(np.ascontiguousarray(matrix[rows].T)).T
+    grams[:, entries[0], entries[1]] = grams[:, entries[1], entries[0]] = sums
+    found[pairs[0], :, pairs[1]] = found[pairs[1], :, pairs[0]] = grams
+    return found.reshape(count * p, count * p)
+
+
+def _paired(lines: Floats) -> Floats:
+    """The product of each line with itself and with each later one."""
+    count, end = len(lines), 0
+    products = np.empty((count * (count + 1) // 2, lines.shape[1]))
+    for k, line in enumerate(lines):
+        start, end = end, end + count - k
+        np.multiply(line, lines[k:], out=products[start:end])
+    return products
 
 
 def inverse_form_bounds(matrix: DesignMatrix, grams: Sequence[Floats]) -> list[Floats]:

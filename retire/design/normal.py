@@ -14,6 +14,7 @@ class Hessian:
     """Z' diag(shares * curvature) Z, from the last one and the rows whose curvature has changed."""
 
     def __init__(self, design: RowSums, usual_curvature: float) -> None:
+        self.usual = usual_curvature
         self._curvature: Floats | float = usual_curvature
         self._matrix = usual_curvature * design.basis.gram
 

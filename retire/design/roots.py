@@ -49,6 +49,13 @@ def quick_triangle(matrix: Floats, shares: Floats) -> Floats:
     return triangle_of(matrix, shares)
 
 
+def centered(rows: Floats) -> Floats:
+    """As many rows with the same cross-products, and zero sums. The first must be zeros."""
+    # A reflection that takes the first axis to the direction of ones.
+    normal = np.full(len(rows), len(rows) ** -0.5) + np.eye(1, len(rows))[0]
+    return rows - np.outer(normal, normal @ rows / normal[0])
+
+
 def check_square(size: int, remedy: str) -> None:
     subject = f"Working with the cross-products of {size:,} columns"
     limits.check_memory(_SQUARES * size**2, subject, remedy)

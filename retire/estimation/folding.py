@@ -11,11 +11,12 @@ from retire._typing import Floats, Indices, Split
 from retire.design.partitioned.folds import Folded, RemoteFold
 from retire.design.problem import Problem
 from retire.options.folds import Splits
-from retire.parallel import Run, progress, run_jobs
+from retire.parallel import Run, progress, run_jobs, spare_threads
 
 T = TypeVar("T")
 
 _LABEL = "Cross-validation"
+_SMALL = 2**23  # entries, up to which each thread may as well have a copy of the design
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ def each_fold(
             return splits.each(problem, partial(job, Run()), report)
     rows = problem.in_hand
     assert rows is not None
+    if n_jobs is None and rows.n * rows.p <= _SMALL:
+        n_jobs = spare_threads()
     return run_jobs(
         job, [(LocalFold(rows, own, k),) for k, own in enumerate(splits)], n_jobs, _LABEL
     )

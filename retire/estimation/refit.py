@@ -86,7 +86,7 @@ def _resumed(estimate: Estimate) -> tuple[Design, SolvedFit]:
         return design, replace(fit, resid=design.response - design.fitted(fit.coef))
     if np.array_equal(design.basis.transform, estimate.covariance.transform):
         return design, fit
-    return design, replace(fit, coef=design.coef(fit.solution.params))
+    return design, replace(fit, coef=design.coef(fit.solution.params), sandwich=None)
 
 
 def uneven_share(estimate: Estimate, share: float) -> tuple[float, float] | None:

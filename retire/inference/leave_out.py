@@ -3,7 +3,6 @@
 Each is one Newton step from the full fit, which is exact for least squares.
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +13,7 @@ from scipy import linalg
 from retire import limits
 from retire._typing import Floats, Indices, Mask
 from retire.design.interface import Design, local
-from retire.design.matrices import DesignMatrix, gram
+from retire.design.matrices import DesignMatrix, joint_gram
 from retire.design.problem import row_blocks
 from retire.inference.sandwich import SINGULAR, Influences, Parts, between
 from retire.solvers.solution import SolvedFit
@@ -65,9 +64,7 @@ def _row_moments(
 ) -> tuple[Floats, Floats, _Leaders]:
     """The meat, the fourth powers of the moves that `loadings` give, and the leaders."""
     (n, p), count = z.shape, len(scores)
-    meat, fourths, sizes = np.empty((count, p, count, p)), np.zeros((count, p)), np.zeros(n)
-    for a, b in itertools.combinations_with_replacement(range(count), 2):
-        meat[a, :, b] = meat[b, :, a] = gram(z, scores[a] * scores[b])
+    fourths, sizes = np.zeros((count, p)), np.zeros(n)
     for block in row_blocks(n, p):
         rows = z[block]
         for fourth, loading, score in zip(fourths, loadings, scores, strict=True):
@@ -83,7 +80,7 @@ def _row_moments(
         for k, (bread, score) in enumerate(zip(breads, scores, strict=True)):
             moves[block, k] = z[at] @ bread * score[at, None]
     leaders = _Leaders(most, sizes[chosen], moves.reshape(len(chosen), -1))
-    return meat.reshape(count * p, -1), fourths, leaders
+    return joint_gram(z, *scores), fourths, leaders
 
 
 def by_rows(

@@ -3,7 +3,6 @@
 The work happens in a well-conditioned basis.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,11 +12,11 @@ from scipy import linalg
 from retire._typing import Floats
 from retire.design.dense import DenseRows
 from retire.design.interface import Design, RowSums, RowValues, local
+from retire.design.matrices import joint_gram
 from retire.design.problem import row_blocks
 from retire.design.roots import inverse_root
 from retire.solvers.solution import Sandwich, SolvedFit
 
-_PRODUCT_ENTRIES = 1_000_000
 SINGULAR = 1e-10  # curvature or room below this is rounding
 
 
@@ -42,7 +41,10 @@ class Parts:
         loss, gamma = fit.loss, fit.solution.gamma
         curvature = design.rowwise(loss.curvature, fit.resid, np.inf if ignore_clipping else gamma)
         rows = design.sandwich_rows(curvature)
-        root = root_of(rows, fit.hessian(rows, curvature), fit)
+        if (known := fit.sandwich) is None or rows is not design:
+            root = root_of(rows, fit.hessian(rows, curvature), fit)
+        else:
+            root = root_of(rows, known.unclipped_hessian if ignore_clipping else known.hessian, fit)
         return cls(
             rows, design.shares * design.rowwise(loss.score, fit.resid, gamma), curvature, root
         )
@@ -122,16 +124,7 @@ def root_of(rows: RowSums, hessian: Floats, fit: SolvedFit) -> Floats:
 
 def row_meat(rows: RowSums, scores: Sequence[RowValues]) -> Floats:
     """The meat of independent rows."""
-    p = len(rows.basis.gram)
-    total = np.empty((len(scores), p, len(scores), p))
-    pairs = list(itertools.combinations_with_replacement(range(len(scores)), 2))
-    size = max(_PRODUCT_ENTRIES // (p * p + np.size(scores[0])), 1)
-    for first in range(0, len(pairs), size):  # as many as memory allows share a pass
-        batch = pairs[first : first + size]
-        grams = rows.grams([scores[a] * scores[b] for a, b in batch])
-        for (a, b), gram in zip(batch, grams, strict=True):
-            total[a, :, b] = total[b, :, a] = gram
-    return total.reshape(len(scores) * p, len(scores) * p)
+    return rows.sum_over(joint_gram, *scores)
 
 
 def stacked(rows: RowSums, scores: Sequence[RowValues], chosen: slice) -> Floats:

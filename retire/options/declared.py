@@ -299,7 +299,8 @@ class FoldOptions(TypedDict, total=False):
         Option(
             None,
             "int",
-            "The number of joblib workers, threads by default. It does not change the answer.",
+            "The number of joblib workers, which are threads. By default, the folds of a small "
+            "design share the threads that BLAS would use. It does not change the answer.",
         ),
     ]
     random_state: Annotated[Seed, Option(0, "int, Generator or None", "The seed of random folds.")]

@@ -47,6 +47,7 @@ class _Job:
     tail: Tail
     offset: float
     loadings: Floats  # z @ loadings is a row's pull on each coefficient
+    wants_meat: bool
 
     def __call__(self, z: DesignMatrix, *vectors: Floats) -> tuple[Any, ...]:
         """The vectors are the shares, the residuals, the response and the judge's residuals."""
@@ -67,7 +68,7 @@ class _Job:
         for at in blocks:
             own = self._sums(z[at], *(each[at] for each in vectors))
             sums = own if sums is None else total(sums, own)
-        return matrices.gram(z, squares), squares.sum(), sums
+        return matrices.gram(z, squares) if self.wants_meat else None, squares.sum(), sums
 
     def _sums(
         self, z: DesignMatrix, shares: Floats, resid: Floats, response: Floats, judged: Floats
@@ -122,20 +123,36 @@ class _Shifts:
     n_outliers, drag, is_firm, rung = 0, 0.0, False, 0
 
     def __init__(
-        self, design: Design, fit: SolvedFit, tail: Tail, offset: float, ladder: Floats | None
+        self,
+        design: Design,
+        fit: SolvedFit,
+        tail: Tail,
+        offset: float,
+        ladder: Floats | None,
+        glance: "_Shifts | None" = None,
     ) -> None:
         loss, self._n = fit.loss, design.n
         curvature = design.rowwise(loss.curvature, fit.resid, np.inf)
         rows = design if ladder is None else design.sandwich_rows(curvature)
-        hessian = fit.hessian(rows, curvature)
+        known = glance.sandwich if glance and rows is design else None
+        hessian = fit.hessian(rows, curvature) if known is None else known.unclipped_hessian
         self._bread = np.linalg.inv(hessian)
         self._loadings = self._bread @ design.basis.transform.T
-        job = _Job(loss, fit.solution.gamma, ladder, tail.without_rows(), offset, self._loadings)
+        job = _Job(
+            loss,
+            fit.solution.gamma,
+            ladder,
+            tail.without_rows(),
+            offset,
+            self._loadings,
+            known is None,
+        )
         vectors = design.shares, fit.resid, design.response, tail.resid
         meat, squares, (bent, self.clipped_share, self._lost, self._n_clipped, *more) = (
             rows.sum_over(job, *vectors)
         )
-        self.sandwich = Sandwich(hessian, hessian + bent, meat)
+        meat = meat if known is None else known.meat
+        self.sandwich: Sandwich = Sandwich(hessian, hessian + bent, meat)
         errors = np.append(design.basis.errors_from(self._variances(meat)), squares**0.5 or 1.0)
         lost = np.concatenate([self._lost[:, :-1] @ self._loadings, self._lost[:, -1:]], axis=1)
         self.step, shifts = lost[0, :-1].copy(), np.abs(lost[1:]) / errors
@@ -198,7 +215,7 @@ def assessed(
         shifts = _Shifts(design, fit, tail, offset, None)
     if shifts is None or shifts.is_worth_a_look:
         ladder = _ladder(fit.loss, gamma, tail, design.n) if may_raise else ladder
-        shifts = _Shifts(design, fit, tail, offset, ladder)
+        shifts = _Shifts(design, fit, tail, offset, ladder, shifts)
     clipping = Clipping(
         bias=shifts.bias,
         drag=shifts.drag,

@@ -48,6 +48,8 @@ class JointPath(Walker):
     def __init__(self, problem: PartitionedProblem, stopping: Stopping) -> None:
         super().__init__(problem, stopping)
         self._prober = Prober(problem, self._terms)
+        self._null: _Chain | None = None
+        self._zeroing = np.inf
 
     @cached_property
     def _joint(self) -> JointViolation | None:
@@ -72,6 +74,7 @@ class JointPath(Walker):
         tol = min(self._stopping.tol, NULL_TOL)
         (chain,) = self._solved([None], tol, tol)
         first, last = (self._grid(chain.stages[k][0]) for k in (0, -1))
+        self._null, self._zeroing = chain, first.zeroing or np.inf
         return first, last
 
     def _grid(self, null: Stepping) -> Grid:
@@ -95,13 +98,18 @@ class JointPath(Walker):
         maxiter = min(self._stopping.maxiter, _MAX_PASSES) if any(alphas) else _MAX_PASSES
         resolution = problem.resolution
         demands = Demands(prober, self._terms.grouping, tol, gamma_tol, maxiter, resolution, None)
-        if chains and prober.sample is not None:
+        # At the grid's top a fit could otherwise stop within tolerance, but short of zero.
+        cold = [chain for chain in chains if (chain.alpha or 0) < self._zeroing]
+        for chain in chains[: len(chains) - len(cold)]:
+            assert self._null is not None
+            chain.stages = [[steps[0].twin()] for steps in self._null.stages]
+        if prober.sample is not None:
             rough = replace(
                 demands, tol=_ROUGH_TOL, gamma_tol=_ROUGH_GAMMA_TOL, maxiter=_ROUGH_STEPS
             )
-            while any(chain.moving for chain in chains):
-                self._pass(chains, rough, True)
-            for each in (step for chain in chains for step in chain.stages[0]):
+            while any(chain.moving for chain in cold):
+                self._pass(cold, rough, True)
+            for each in (step for chain in cold for step in chain.stages[0]):
                 each.restart()
         demands = replace(demands, joint=self._joint)
         while chains:

@@ -9,7 +9,7 @@ import numpy as np
 
 from retire._kernel.gamma.tail import assess_bins
 from retire._typing import Floats, Indices
-from retire.design.partitioned.probes import Probe, Probing, ladder
+from retire.design.partitioned.probes import Heavy, Probe, Probing, ladder
 from retire.design.partitioned.problem import PartitionedProblem
 from retire.design.partitioned.rule import SketchRule
 from retire.design.partitioned.sketch import Sketch
@@ -24,6 +24,7 @@ _CHEAP = 40  # columns, up to which a Hessian costs no more than the rest of a f
 _DAMPING = 0.003  # of the mean curvature, for directions whose rows are all clipped
 _LEAST_CURVATURE = 1e-4  # of the usual one
 _EDGES, _COARSEST, _FINEST = 600, 4, 24  # to a doubling near a knot: over all fits, and for one
+_HEAVY, _MOST_HEAVY, _WIDEST = 5, 1000, 300  # times the mean leverage; rows; columns
 _SHARP = 2e-5
 _SAMPLED, _SAMPLED_PER_COLUMN = 10_000, 30  # rows, for a start
 
@@ -66,10 +67,18 @@ class Finding:
                 return gamma, np.r_[knots, (low + high)[is_wide & ~holds] / 2], ends / gamma
         return gamma, knots, blur
 
-    def pull_at(self, gamma: float) -> Floats:
+    def pull_at(self, gamma: float, heavy: Heavy | None = None) -> Floats:
+        """To first order, but for any `heavy` rows."""
         if gamma == self.gamma:
             return self.pull
-        return self.pull + min(gamma - self.gamma, self.gamma) * self.tilt
+        rise = min(gamma - self.gamma, self.gamma)
+        pull = self.pull + rise * self.tilt
+        if heavy is None:
+            return pull
+        resid = heavy.response - heavy.z @ self.coef
+        score, is_clipped = self.loss.score(resid, self.gamma), np.abs(resid) > self.gamma
+        error = self.loss.score(resid, gamma) - score * (1 + is_clipped * rise / self.gamma)
+        return pull + (heavy.shares * error) @ heavy.z
 
     def loss_at(self, gamma: float) -> float:
         """The mean loss, to a few digits."""
@@ -124,6 +133,18 @@ class Prober:
         few = problem.condensed()
         self.gram = self._gram(RowBlock(0, few.endog, few.exog, few.shares))
         self._anchors, self._surrogates = np.zeros((0, p)), list[Surrogate]()
+        self._heavy: Heavy | None = None
+        self._about_heavy: dict[str, Any] = {}
+        if problem.loss.kind == 0 and p <= _WIDEST:
+            self._about_heavy = {"least_size": _HEAVY * p / problem.n, "most_heavy": _MOST_HEAVY}
+
+    def _hold(self, found: Heavy) -> None:
+        """Rows of high leverage make the loss far from quadratic, so models get them whole."""
+        self._about_heavy = {}
+        if len(found.sizes):
+            z = found.z if self._mixing is None else found.z @ self._mixing.T
+            self._heavy = replace(found, z=z)
+            self._about_heavy = {"least_size": found.sizes.min() * (1 - 1e-12)}
 
     def _gram(self, block: RowBlock) -> Floats:
         z = np.ones((len(block.endog), len(self._center)))
@@ -172,8 +193,11 @@ class Prober:
             block, gram = self.sample
             answer: Any = replace(job, weight=block.weights.sum())(block)
         else:
-            answer = problem.source.reduce(job)
-        sums, pulls, tilts, changes, sketches = answer
+            answer = problem.source.reduce(replace(job, **self._about_heavy))
+        sums, pulls, tilts, changes, sketches, found = answer
+        heavy = None if is_rough else self._heavy
+        if found is not None:
+            self._hold(found)
         if self._mixing is not None:
             pulls, tilts = pulls @ self._mixing.T, tilts @ self._mixing.T
         sums[:, [0, 3]] **= 0.5
@@ -181,7 +205,7 @@ class Prober:
         self._anchors = coefs[anchors]
         for k, change in zip(anchors, changes, strict=True):
             hessian = (loss.usual_curvature * gram + self._mixed(change)) / sums[k, 2]
-            self._surrogates.append(Surrogate(hessian + _DAMPING * self.gram, self._groups))
+            self._surrogates.append(Surrogate(hessian + _DAMPING * self.gram, self._groups, heavy))
         return [
             Finding(loss, self.rule, each.coef, each.gamma, pull, tilt, sketch, *own.tolist())
             for each, pull, tilt, own, sketch in zip(

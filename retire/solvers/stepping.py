@@ -18,7 +18,8 @@ from retire.solvers.walk import JOINT_TOL, MAX_TIGHTENINGS, TIGHTENING_MARGIN
 _UNSETTLED, _MAX_GUESSES = 4, 20  # steps before gamma follows secants, and until it is bracketed
 _SAME_GAMMA = 3e-4  # the change within which a pull's tilt is exact enough to finish on
 _TRUSTED = 0.05  # and that within which it can judge a step
-_OVERSHOOT, _MAX_BACKTRACKS = 0.8, 12  # a step's last slope over its first, in size
+_OVERSHOOT = 0.8  # a step's last slope over its first, in size
+_MAX_BACKTRACKS = {True: 12, False: 1}  # by whether its pull is trusted
 _LONG = 0.01  # a KKT residual
 _ENOUGH, _SHORTEST = 0.05, 0.01  # of the fall that its first slope promises; of its length
 _CAUTION = 2  # times the KKT residual: the damping of the next Hessian
@@ -120,8 +121,10 @@ class Stepping:
             is_guess = self.n_iter < _MAX_GUESSES
             gamma = self._policy.guess(found.gamma, target, rounding) if is_guess else found.gamma
         surrogate, rms = demands.prober.surrogate_near(found.coef), found.rms or 1.0
-        stiffness = found.curvature * self._stiffness(surrogate.curvature)
-        pull = found.pull_at(gamma)
+        stiffness = found.curvature * (
+            1 if surrogate.heavy else self._stiffness(surrogate.curvature)
+        )
+        pull = found.pull_at(gamma, surrogate.heavy)
         self.kkt_residual = surrogate.place(found.coef, pull, rms, l1, l2, stiffness)
         tol = self._policy.fit_tol() * self._tightening
         change = 0.0 if gamma == found.gamma else abs(gamma / found.gamma - 1)
@@ -143,11 +146,15 @@ class Stepping:
             return
         if is_optimal and is_sharp and self._policy.refines(gamma, target, rounding):
             gamma = self._policy.refine(gamma, target, found.coef)
-            pull, change = found.pull_at(gamma), abs(gamma / found.gamma - 1)
+            pull, change = found.pull_at(gamma, surrogate.heavy), abs(gamma / found.gamma - 1)
             surrogate.place(found.coef, pull, rms, l1, l2, stiffness)
         tol = self._policy.fit_tol() * self._tightening
         inner = max(tol / TIGHTENING_MARGIN, _INNER * self.kkt_residual * (demands.joint is None))
-        self.coef, self.gamma, self.n_iter = surrogate.minimum(inner), gamma, self.n_iter + 1
+        self.coef, self.gamma, self.n_iter = (
+            surrogate.minimum(inner, found.loss, gamma),
+            gamma,
+            self.n_iter + 1,
+        )
         before, after = (_penalty(demands.grouping, c, l1, l2) for c in (found.coef, self.coef))
         # Below that, rounding in the penalty would outweigh the slopes.
         is_trusted = change <= _TRUSTED and self.kkt_residual > EPSILON**0.4
@@ -171,7 +178,7 @@ class Stepping:
             return False
         move = found.coef - step.start.coef
         first, last = (step.rise - float(pull @ move) for pull in (step.pull, found.pull))
-        if not first < 0 < last or step.n_backtracks == _MAX_BACKTRACKS:
+        if not first < 0 < last or step.n_backtracks == _MAX_BACKTRACKS[step.is_trusted]:
             return False
         length, is_high = first / (first - last), last > -_OVERSHOOT * first
         if step.is_long:

@@ -8,21 +8,27 @@ from scipy import linalg
 from retire._kernel.columns.dense import DenseColumns
 from retire._solver import Solver
 from retire._typing import Floats, Indices
+from retire.design.partitioned.probes import Heavy
+from retire.design.roots import centered
+from retire.objective.loss import Loss
 from retire.solvers.conditioning import JointViolation
 from retire.solvers.penalized_columns import HELD_AT_ZERO
 from retire.solvers.walk import DEFAULT_MAXITER
 
 _RIDGE, _RIDGE_GROWTH = 1e-13, 100
+_MOST_STEPS = 200
+_LEEWAY = 100  # times the longest move that the scores could cause
 
 
 class Surrogate:
     """The rows have this Hessian, whose diagonal is about one. It serves every fit near its own.
 
     `place` gives them the response under which they have a fit's pull. One more row has no
-    columns, and carries the size of the scores.
+    columns, and carries the size of the scores. The Hessian leaves out any `heavy` rows.
     """
 
-    def __init__(self, hessian: Floats, groups: Indices | None) -> None:
+    def __init__(self, hessian: Floats, groups: Indices | None, heavy: Heavy | None) -> None:
+        self.heavy, self._groups = heavy, groups
         p, ridge = len(hessian), _RIDGE
         while (factor := linalg.lapack.dpotrf(hessian + ridge * np.eye(p), lower=True))[1]:
             if (ridge := ridge * _RIDGE_GROWTH) > 1:
@@ -41,6 +47,7 @@ class Surrogate:
         self, coef: Floats, pull: Floats, rms: float, l1: Floats, l2: Floats, stiffness: float
     ) -> float:
         """Model a fit by `stiffness` times the Hessian, and return its KKT residual."""
+        self._placed = coef, pull, rms, l1, l2, stiffness
         count, unit = len(self._response), 2 * stiffness  # the kernel's loss is r^2 / 4
         resid = linalg.lapack.dtrtrs(self._root, pull, lower=True)[0] * (2 * count / unit)
         floor = 2 * math.sqrt(count) * rms / unit
@@ -55,6 +62,38 @@ class Surrogate:
         """That of the fit just placed."""
         return measure(self._solver) * self._excess
 
-    def minimum(self, tol: float) -> Floats:
+    def minimum(self, tol: float, loss: Loss, gamma: float) -> Floats:
+        if self.heavy is not None:
+            return self._minimum_beside(self.heavy, tol, loss.tau, gamma)
         self._solver.solve(*self._weights, tol / self._excess, 0, DEFAULT_MAXITER)
         return self._solver.coef
+
+    def _minimum_beside(self, heavy: Heavy, tol: float, tau: float, gamma: float) -> Floats:
+        """The heavy rows have Huber's loss. The artificial ones must stay in one piece of it, so
+        they are shrunk, and lie halfway to gamma. They sum to zero, so that height adds no pull."""
+        (coef, pull, rms, l1, l2, stiffness), count = self._placed, len(self._response)
+        score = Loss("huber", tau).score(heavy.response - heavy.z @ coef, gamma)
+        rest = linalg.lapack.dtrtrs(self._root, pull - (heavy.shares * score) @ heavy.z, lower=True)
+        reach = _LEEWAY * max(count * float(np.linalg.norm(rest[0])), count**0.5 * rms) / stiffness
+        shrink = min(gamma / 2 / reach, 1.0)
+        lines = np.pad(np.vstack([self._root, rest[0]]), [(0, 0), (1, 0)])
+        lines = shrink * centered(lines.T).T
+        response = coef @ lines[:-1] + lines[-1] * count / stiffness + shrink * reach
+        weights = np.r_[np.full(count, stiffness / (tau * count * shrink**2)), heavy.shares]
+        columns = DenseColumns(np.zeros((len(weights), len(coef))), None, weights, -1)
+        columns.array[:] = np.hstack([lines[:-1], heavy.z.T])
+        solver = Solver(
+            columns,
+            np.r_[response, heavy.response],
+            weights,
+            0,
+            tau,
+            gamma,
+            None,
+            0,
+            0,
+            self._groups,
+        )
+        solver.start_at(coef, gamma)
+        solver.solve(l1, l2, tol * rms / (reach * math.sqrt(stiffness * tau)), 0, _MOST_STEPS)
+        return solver.coef

@@ -10,6 +10,7 @@ cdef class Columns:
 
     cdef void reserve_workspace(self)
     cdef int reserve_rows(self) except -1 nogil
+    cdef int allow_rounding(self, bint is_allowed) except -1 nogil
     cdef object packed(self, which, is_idle)
     cdef void restore_units(self, double* coef, double offset) noexcept nogil
     cdef void correlate(

@@ -89,6 +89,13 @@ cdef class Columns:
         """Prepare for `read_rows` and `add_cross_products`."""
         return 0
 
+    cdef int allow_rounding(self, bint is_allowed) except -1 nogil:
+        """While it is allowed, `correlate` and `combine` may read the columns in single precision.
+
+        Return whether they will.
+        """
+        return 0
+
     cdef object packed(self, which, is_idle):
         """If `is_scattered`: a compact copy of these columns, the idle ones last, and their order."""
 

@@ -20,6 +20,11 @@ cdef enum:
     PANEL_COLUMNS = 48
     ROW_BATCH = 128
 
+# A copy in single precision is made for so many entries, once so many steps could have used it.
+cdef Py_ssize_t LARGE = 500_000, LARGEST = 50_000_000, PATIENCE = 40
+
+cdef double FAR = 100  # standard deviations between a column and zero
+
 # A spread this far below the rounding left of the mean is itself rounding.
 cdef double NOISE_SHARE = 1e-3
 
@@ -57,6 +62,10 @@ cdef class DenseColumns(Columns):
     cdef readonly object array, padded
     cdef double[:, ::1] _data, _panel, _rows
     cdef const double[:, :] source
+    cdef const Py_ssize_t[::1] source_rows
+    cdef float[:, ::1] _single
+    cdef bint is_rounding
+    cdef Py_ssize_t requests
 
     def __init__(
         self,
@@ -71,6 +80,7 @@ cdef class DenseColumns(Columns):
             value = exog[0 if rows is None else rows[0], constant]
         Columns.__init__(self, weights.shape[0], np.zeros(p), np.zeros(p), constant, value)
         self._panel = None
+        self._single = None
         self.padded = aligned_empty(self.p, self.n)
         self._data, self.array = self.padded, self.padded[:, :self.n]
         self.array[exog.shape[1]:] = 1
@@ -80,7 +90,9 @@ cdef class DenseColumns(Columns):
         self.source = exog
         with nogil:
             team.share_out(fill_part, &job, job.parts)
-        self.source = None
+        self.source_rows = rows
+        if exog.strides[1] != sizeof(double) or p > exog.shape[1]:
+            self.source = None
 
     cdef void fill(self, Job* job, Py_ssize_t part) noexcept nogil:
         cdef Py_ssize_t j, last, first = self.p * part // job.parts
@@ -130,6 +142,14 @@ cdef class DenseColumns(Columns):
         simd.shift_scale(self.n, x, rest, 1 / scale if scale > 0 else 0)
         return center + rest, scale
 
+    cdef int allow_rounding(self, bint is_allowed) except -1 nogil:
+        self.requests += is_allowed
+        if is_allowed and self.requests == PATIENCE and LARGE <= self.n * self.p <= LARGEST:
+            with gil:
+                self._single = self.padded.astype(np.float32)
+        self.is_rounding = is_allowed and self._single is not None
+        return self.is_rounding
+
     cdef void correlate(
         self, const Py_ssize_t* which, Py_ssize_t count, const double* vector, double* out
     ) noexcept nogil:
@@ -139,12 +159,18 @@ cdef class DenseColumns(Columns):
     cdef void correlate_some(self, Job* job, Py_ssize_t part) noexcept nogil:
         """A share of the columns."""
         cdef simd.rt_in x[4]
+        cdef simd.rt_single rounded[4]
         cdef double sums[4]
         cdef Py_ssize_t a, b, last = job.count * (part + 1) // job.parts
         for a in range(job.count * part // job.parts, last, 4):
-            for b in range(4):
-                x[b] = &self._data[job.which[min(a + b, last - 1)], 0]
-            simd.dot_4(self.n, x, job.given, sums)
+            if self.is_rounding:
+                for b in range(4):
+                    rounded[b] = &self._single[job.which[min(a + b, last - 1)], 0]
+                simd.dot_4_single(self.n, rounded, job.given, sums)
+            else:
+                for b in range(4):
+                    x[b] = &self._data[job.which[min(a + b, last - 1)], 0]
+                simd.dot_4(self.n, x, job.given, sums)
             for b in range(min(4, last - a)):
                 job.out[job.which[a + b]] = sums[b]
 
@@ -157,6 +183,7 @@ cdef class DenseColumns(Columns):
     cdef void combine_some(self, Job* job, Py_ssize_t part) noexcept nogil:
         """A share of the rows."""
         cdef simd.rt_in x[4]
+        cdef simd.rt_single rounded[4]
         cdef double factors[4]
         cdef Py_ssize_t a, b, j, filled = 0, start = team.edge(self.n, part, job.parts)
         cdef Py_ssize_t size = team.edge(self.n, part + 1, job.parts) - start
@@ -167,9 +194,14 @@ cdef class DenseColumns(Columns):
             j = job.which[a]
             if job.given[j] != 0:
                 x[filled], factors[filled] = &self._data[j, start], job.given[j]
+                if self.is_rounding:
+                    rounded[filled] = &self._single[j, start]
                 filled += 1
             if filled == 4:
-                simd.accumulate_4(size, x, factors, out)
+                if self.is_rounding:
+                    simd.accumulate_4_single(size, rounded, factors, out)
+                else:
+                    simd.accumulate_4(size, x, factors, out)
                 filled = 0
         for b in range(filled):
             simd.add_scaled(size, out, factors[b], x[b], out)
@@ -242,6 +274,9 @@ cdef class DenseColumns(Columns):
         cdef const double* ahead
         cdef double* out
         cdef double one = 1
+        if self.source is not None and self.is_near_zero():
+            self.add_source_rows(rows, count, sign, weights, terms, lower, sums)
+            return
         for batch in range((count + ROW_BATCH - 1) // ROW_BATCH):
             first = batch * ROW_BATCH
             size = min(count - first, ROW_BATCH)
@@ -258,3 +293,44 @@ cdef class DenseColumns(Columns):
                 sums[1, a] += simd.dot(size, out, tilts)
                 simd.multiply(size, out, roots, out)
             dsyrk("U", "T", &p, &size, &sign, &self._rows[0, 0], &stride, &one, &lower[0, 0], &p)
+
+    cdef bint is_near_zero(self) noexcept nogil:
+        """Whether centring the source's values again loses no digits that matter."""
+        cdef Py_ssize_t j
+        for j in range(self.p):
+            if fabs(self.centers[j]) > FAR * self.scales[j] > 0:
+                return False
+        return True
+
+    cdef void add_source_rows(
+        self, const Py_ssize_t* rows, Py_ssize_t count, double sign, const double* weights,
+        const double* terms, double[:, ::1] lower, double[:, ::1] sums,
+    ) noexcept nogil:
+        """`add_rows` from the source, where a row is contiguous and takes an eighth of the reads."""
+        cdef int p = self.p, size = 0
+        cdef Py_ssize_t b, j
+        cdef const double* x
+        cdef const double* ahead
+        cdef double* out
+        cdef double* units = &self._rows[0, 0]
+        cdef double* batch = units + p
+        cdef double one = 1
+        for j in range(p):
+            units[j] = 1 / self.scales[j] if self.scales[j] > 0 else 0
+        for b in range(count):
+            x, out = self.source_row(rows[b]), batch + size * p
+            ahead = self.source_row(rows[min(b + 2, count - 1)])
+            for j in range(0, p, 8):
+                simd.prefetch(ahead + j)
+            simd.add_scaled(p, x, -1, &self.centers[0], out)
+            simd.multiply(p, out, units, out)
+            for j in range(2):
+                simd.add_scaled(p, &sums[j, 0], terms[2 * b + j], out, &sums[j, 0])
+            simd.shift_scale(p, out, 0, sqrt(weights[b]))
+            size += 1
+            if size == ROW_BATCH - 1 or b == count - 1:
+                dsyrk("U", "N", &p, &size, &sign, batch, &p, &one, &lower[0, 0], &p)
+                size = 0
+
+    cdef inline const double* source_row(self, Py_ssize_t i) noexcept nogil:
+        return &self.source[i if self.source_rows is None else self.source_rows[i], 0]

@@ -44,6 +44,9 @@ cdef class WhitenedColumns(Columns):
     cdef int reserve_rows(self) except -1 nogil:
         return self.inner.reserve_rows()
 
+    cdef int allow_rounding(self, bint is_allowed) except -1 nogil:
+        return self.inner.allow_rounding(is_allowed)
+
     cdef void transform(self, Py_ssize_t block, double* values, bint is_transposed) noexcept nogil:
         """Multiply the block's entries of a (p,) vector by T or T'."""
         cdef Py_ssize_t start = self.starts[block], size = self.starts[block + 1] - start, a, r

@@ -39,6 +39,7 @@
 #endif
 
 typedef const double *rt_in;
+typedef const float *rt_single;
 
 /* sum(x) */
 RT_LOOP double rt_total(ptrdiff_t n, rt_in x) {
@@ -223,6 +224,31 @@ RT_LOOP void rt_dot_3x4(ptrdiff_t n, const rt_in *v, const rt_in *x, double *out
 RT_LOOP void rt_accumulate_4(ptrdiff_t n, const rt_in *x, rt_in a, double *out) {
     rt_in x0 = x[0], x1 = x[1], x2 = x[2], x3 = x[3];
     const double a0 = a[0], a1 = a[1], a2 = a[2], a3 = a[3];
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        out[i] += (a0 * x0[i] + a1 * x1[i]) + (a2 * x2[i] + a3 * x3[i]);
+    }
+}
+
+/* `rt_dot_4` and `rt_accumulate_4` for vectors x in single precision */
+RT_LOOP void rt_dot_4_single(ptrdiff_t n, const rt_single *x, rt_in v, double *out) {
+    rt_single x0 = x[0], x1 = x[1], x2 = x[2], x3 = x[3];
+    out[0] = out[1] = out[2] = out[3] = 0;
+    for (ptrdiff_t start = 0; start < n; start += 1024) { /* so that no sum collects much rounding */
+        const ptrdiff_t stop = start + 1024 < n ? start + 1024 : n;
+        float s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+#pragma omp simd reduction(+ : s0, s1, s2, s3)
+        for (ptrdiff_t i = start; i < stop; i++) {
+            const float own = (float)v[i];
+            s0 += x0[i] * own, s1 += x1[i] * own, s2 += x2[i] * own, s3 += x3[i] * own;
+        }
+        out[0] += s0, out[1] += s1, out[2] += s2, out[3] += s3;
+    }
+}
+
+RT_LOOP void rt_accumulate_4_single(ptrdiff_t n, const rt_single *x, rt_in a, double *out) {
+    rt_single x0 = x[0], x1 = x[1], x2 = x[2], x3 = x[3];
+    const float a0 = a[0], a1 = a[1], a2 = a[2], a3 = a[3];
 #pragma omp simd
     for (ptrdiff_t i = 0; i < n; i++) {
         out[i] += (a0 * x0[i] + a1 * x1[i]) + (a2 * x2[i] + a3 * x3[i]);

@@ -1,6 +1,10 @@
 cdef extern from "simd.h" nogil:
     ctypedef const double* rt_in
+    ctypedef const float* rt_single
 
+    void dot_4_single "rt_dot_4_single"(Py_ssize_t n, rt_single* x, rt_in v, double* out)
+    void accumulate_4_single "rt_accumulate_4_single"(
+        Py_ssize_t n, rt_single* x, rt_in a, double* out)
     double dot "rt_dot"(Py_ssize_t n, rt_in x, rt_in y)
     double dot3 "rt_dot3"(Py_ssize_t n, rt_in x, rt_in y, rt_in z)
     void multiply "rt_multiply"(Py_ssize_t n, rt_in x, rt_in y, double* out)

@@ -1,7 +1,7 @@
 """One pass that measures many fits: their fitted values and pulls are two matrix products."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -43,11 +43,36 @@ class Probe:
 
 
 @dataclass(frozen=True)
+class Heavy:
+    """The `most` rows with the largest `sizes`, their share times their squared length."""
+
+    most: int
+    sizes: Floats
+    z: Floats
+    response: Floats
+    shares: Floats
+
+    def __add__(self, other: "Heavy") -> "Heavy":
+        pairs = zip(astuple(self)[1:], astuple(other)[1:], strict=True)
+        return Heavy(self.most, *map(np.concatenate, pairs)).largest()
+
+    def largest(self) -> "Heavy":
+        """Rows that tie with one that is left out go too, so that their size tells them apart."""
+        if len(self.sizes) <= self.most:
+            return self
+        at = self.sizes > np.sort(self.sizes)[-self.most - 1]
+        return Heavy(self.most, self.sizes[at], self.z[at], self.response[at], self.shares[at])
+
+
+@dataclass(frozen=True)
 class Probing:
     """The job of a pass. The columns are (X - `center`) * `units`, with ones for any more of them.
 
     It gives each probe's sums, pull and tilt; the Hessians that were wanted, less that of the usual
     curvature; and each probe's sketches, of the untied rows and then of any tied ones.
+
+    Last come the rows whose size is at least `least_size`, if `most_heavy` are wanted. Otherwise
+    the client has them, and the Hessians leave them out.
     """
 
     loss: Loss
@@ -58,6 +83,8 @@ class Probing:
     tie: float | None
     near: Floats
     probes: Sequence[Probe]
+    least_size: float = np.inf
+    most_heavy: int = 0
 
     def __call__(self, block: RowBlock) -> tuple[Any, ...] | None:
         (n, p), count = block.exog.shape, len(self.probes)
@@ -68,6 +95,13 @@ class Probing:
         z *= self.units
         response, shares = block.endog - self.offset, block.weights / self.weight
         groups = tie_groups(block.endog, self.tie)
+        heavy, found = np.empty(0, np.intp), None
+        if self.least_size < np.inf:
+            sizes = shares * np.einsum("ij,ij->i", z, z)
+            heavy = np.flatnonzero(sizes >= self.least_size)
+        if self.most_heavy:
+            found = Heavy(self.most_heavy, sizes[heavy], z[heavy], response[heavy], shares[heavy])
+            heavy, found = heavy[:0], found.largest()
         sums, (pulls, tilts) = np.empty((count, 5)), np.zeros((2, count, z.shape[1]))
         changes, sketches, last = [], [], self.loss.usual_curvature * shares
         size = max(_BATCH_ENTRIES // n, _LEAST_BATCH)
@@ -88,12 +122,13 @@ class Probing:
                     tilts[k] = _correlated(z, at, lost) / probe.gamma
                     curvature[at] += (probe.damping or 0) * lost / resid[at]
                 if probe.damping is not None:  # neighbouring fits differ in few rows' curvature
+                    curvature[heavy] = 0
                     changes.append(weighted_gram(z, curvature - last))
                     last = curvature
                 edges = probe.edges(self.near)
                 sketches.append(tuple(Sketch.of(edges, resid[at], shares[at]) for at in groups))
             pulls[first : first + size] = values @ z
-        return sums, pulls, tilts, np.cumsum(changes, axis=0), tuple(sketches)
+        return sums, pulls, tilts, np.cumsum(changes, axis=0), tuple(sketches), found
 
 
 def _correlated(z: Floats, rows: Indices, values: Floats) -> Floats:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from retire._kernel.linalg.passes import row_norms
 from retire._typing import Floats, Indices
 from retire.design.interface import Basis
 from retire.design.partitioned.held import Catch, Neighbourhood, Net
@@ -38,9 +39,13 @@ def quadratic(matrix: Floats, view: View) -> Floats:
     return np.concatenate([np.einsum("ij,ij->i", rows @ matrix, rows) for rows in blocks])
 
 
-def _notable_places(whitener: Floats, view: View) -> list[tuple[int, Indices]]:
-    """Those of the high least-squares leverages."""
-    return view.block.places(view.shares * quadratic(whitener @ whitener.T, view) > NOTABLE)
+def _notable_places(basis: Basis, view: View) -> list[tuple[int, Indices]]:
+    """Those of the high least-squares leverages. A row's length rules out nearly all."""
+    inverse, squares = basis.whitener @ basis.whitener.T, basis.gram.diagonal()
+    largest = np.abs(inverse * np.sqrt(squares * squares[:, None])).sum(axis=1).max()
+    if (view.shares * row_norms(view.z, 1 / squares)).max() * largest <= NOTABLE:
+        return []
+    return view.block.places(view.shares * quadratic(inverse, view) > NOTABLE)
 
 
 def _response_sketch(edges: Floats, view: View) -> Sketch:
@@ -152,7 +157,7 @@ class PassKeeper:
         if is_first := not self._first.is_asked:
             edges = edges_around([profile.center - self._problem.offset], profile.spread)
             jobs += [
-                partial(_notable_places, self._basis.whitener),
+                partial(_notable_places, self._basis),
                 partial(_response_sketch, edges),
             ]
             self._first.is_asked = True

@@ -8,7 +8,7 @@ import numpy as np
 from retire._kernel.columns.base import Columns
 from retire._typing import Floats, Indices
 from retire.design.partitioned.source import RowBlock
-from retire.design.roots import quick_triangle
+from retire.design.roots import centered, quick_triangle
 
 # What the client may hold of the rows, as a sample or near a fit: so many numbers, or rows.
 HELD_ENTRIES, MOST_HELD, FEWEST_HELD = 4_000_000, 100_000, 2000
@@ -136,9 +136,7 @@ class Survey:
         """A few rows of [X, y] that have, at equal weights, the means and products of them all."""
         rows = self.short_rows()
         means, rows[0], count = np.where(self.low == self.high, self.low, rows[0]), 0, len(rows)
-        # A reflection that takes the first axis to the direction of ones.
-        normal = np.full(count, count**-0.5) + np.eye(1, count)[0]
-        return means + count**0.5 * (rows - np.outer(normal, normal @ rows / normal[0]))
+        return means + count**0.5 * centered(rows)
 
     @property
     def constant(self) -> int:

@@ -37,8 +37,13 @@ def estimate(
     if not spec.may_switch:
         return _estimate(design, fits, spec, lone, corrected)
     fits = [replace(fit, sandwich=sandwich.of_fit(design, fit)) for fit in fits]
-    bahadur = _estimate(design, fits, spec, lone)
-    errors = [design.basis.errors_from(each.variances) for each in bahadur.covariances]
+    # One by one they cost nothing, while the joint covariance would be wasted after a switch.
+    alone = [_estimate(design, [fit], spec, lone) for fit in fits]
+    errors = [design.basis.errors_from(each.covariances[0].variances) for each in alone]
+
+    def bahadur() -> JointCovariance:
+        return _estimate(design, fits, spec, lone) if fits[1:] else alone[0]
+
     # No error is valid for a term that rests on one row, so it has no say.
     counts = np.ones(len(errors[0]), dtype=bool)
     counts[[*lone[0], *fits[0].basis_terms]] = False
@@ -46,7 +51,7 @@ def estimate(
     try:
         suspects = (default.suspects(design, fits[k], errors[k]) & counts for k in voters)
         if not voters or not any(map(np.any, suspects)):
-            return bahadur
+            return bahadur()
         found = _estimate(design, fits, replace(spec, cov_type="jackknife"), lone)
     except sandwich.SingularHessian:  # with no jackknife to turn to, the summary says so
         return _estimate(design, fits, replace(spec, may_switch=False), lone)
@@ -55,7 +60,7 @@ def estimate(
         assert own.df_by_term is not None
         terms = default.is_too_narrow(errors[k], own.variances, own.df_by_term) & counts
         found.covariances[k] = replace(own, widened_terms=tuple(np.flatnonzero(terms).tolist()))
-    return found if any(each.widened_terms for each in found.covariances) else bahadur
+    return found if any(each.widened_terms for each in found.covariances) else bahadur()
 
 
 def _estimate(
