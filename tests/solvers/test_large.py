@@ -135,3 +135,47 @@ def test_threads_change_no_digit_of_a_wide_sparse_path():
             team.resize(before)
     assert paths[0].converged.all() and np.count_nonzero(paths[0].params[-1]) > 500
     assert_array_equal(paths[0].params, paths[1].params)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_single_precision_steps_end_in_an_exact_check(scale, offset):
+    exog, endog = reference.sample(12_000, 50)
+    exog[:, 1:] += offset
+    path = RetireModel(scale * endog, exog, 0.8).fit_path(n_alphas=30, penalty="l1")
+    for fit in map(path.at, path.alphas):
+        found = reference.penalized_kkt(fit)
+        assert found < 1e-6 and found == pytest.approx(fit.kkt_residual, abs=1e-9 + 1e-14 * offset)
+
+
+def test_so_do_those_of_a_wide_group_path():
+    exog, endog = reference.sample(600, 1000)
+    labels = np.r_[-1, np.arange(1000) // 5]
+    model = RetireModel(endog, exog, 0.8)
+    rounded, exact = (
+        model.fit_path(n_alphas=12, penalty="l1", penalty_groups=labels, tol=tol)
+        for tol in (1e-6, 1e-9)
+    )
+    assert rounded.converged.all()
+    assert_allclose(rounded.params, exact.params, atol=1e-4)
+
+
+def test_folds_on_spare_threads_change_no_digit():
+    exog, endog = reference.sample(300, 40)
+    with threadpool_limits(2):
+        spread, alone = (RetireModel(endog, exog, 0.8).fit_cv(n_jobs=k) for k in (None, 1))
+    assert_array_equal(spread.cv.fold_losses, alone.cv.fold_losses)
+
+
+@pytest.mark.parametrize("count", [2, 21])
+def test_the_joint_covariance_of_many_levels(count):
+    exog, endog = reference.sample(3000, 5)
+    taus = np.linspace(0.1, 0.9, count)
+    process = RetireModel(endog, exog).fit_expectiles(taus, cov_type="HC0")
+    influences = []
+    for fit in (process[tau] for tau in taus):
+        bends = reference.side(fit.resid, fit.tau) * (abs(fit.resid) <= fit.gamma)
+        score = reference.score(fit.resid, fit.tau, fit.gamma)
+        influences.append((exog * score[:, None]) @ np.linalg.inv((exog.T * bends) @ exog))
+    stacked = np.hstack(influences)
+    assert_allclose(process.cov_params(), stacked.T @ stacked, 1e-7, 1e-12)
