@@ -31,6 +31,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.smooths --only growth
+	$(BIN)/python -m benchmarks.passes
 	$(BIN)/python -m benchmarks.cluster --diagnostics
 	$(BIN)/python -m benchmarks.cluster
 

@@ -37,14 +37,17 @@ NO_DIAGNOSTICS = {
 }
 
 
+def partition(number):
+    generator = np.random.default_rng(number)
+    data = pd.DataFrame(generator.standard_normal((COLUMNS - 1, ROWS)).T).add_prefix("x")
+    noise = np.exp(0.3 * data.x0 + 1.2 * generator.standard_normal(ROWS))
+    return data.assign(y=data.x0 - data.x1 + noise)
+
+
 def write(folder, count):
     for number in range(count):
-        generator = np.random.default_rng(number)
-        data = pd.DataFrame(generator.standard_normal((COLUMNS - 1, ROWS)).T).add_prefix("x")
-        data["y"] = (
-            data.x0 - data.x1 + np.exp(0.3 * data.x0 + 1.2 * generator.standard_normal(ROWS))
-        )
-        data.to_parquet(folder / f"{number:04}.parquet", compression=None, use_dictionary=False)
+        path = folder / f"{number:04}.parquet"
+        partition(number).to_parquet(path, compression=None, use_dictionary=False)
 
 
 def fit(files, n_workers, loses_one):
@@ -65,7 +68,7 @@ def fit(files, n_workers, loses_one):
 
         def counted(*given):
             passes.append(1)
-            if loses_one and len(passes) == 5:  # killed in the middle of this pass
+            if loses_one and len(passes) == 4:  # killed in the middle of this pass
                 threading.Timer(0.5, os.kill, [cluster.workers[0].pid, signal.SIGKILL]).start()
             return run(*given)
 

@@ -25,6 +25,13 @@ def _simulated(n, d):
     return np.ascontiguousarray(exog), endog
 
 
+def _skewed(n, d):
+    """Lognormal noise, on which "auto" takes its second stage at a high tau."""
+    exog, _, params = retire.datasets.make_sparse_regression(n, d, random_state=0)
+    noise = np.exp(0.3 * exog[:, 1] + 1.2 * np.random.default_rng(1).standard_normal(n))
+    return np.ascontiguousarray(exog), exog @ params + noise
+
+
 def _sparse(noise):
     """20,000 x 100,000 with 0.1% non-zeros, of whose columns 200 matter."""
     generator, n, d = np.random.default_rng(0), 20_000, 100_000
@@ -150,13 +157,35 @@ CASES = {
     **{
         f"products-{n}x{p}": (
             partial(_simulated, n, p - 1),
-            [*_twice(ours.fit, tau=0.8), partial(ours.fit, tau=0.5), statsmodels.cross_products],
+            [
+                *(partial(ours.fit, tau=tau) for tau in LEVELS),
+                *_twice(ours.fit, tau=0.9),
+                *_twice(statsmodels.cross_products),
+            ],
             "X'X",
             9,
         )
         for n, p in ((200_000, 50), (20_000, 200), (200_000, 200))
     },
-    "default-cv-20000x200": (lambda: _simulated(20_000, 199), _DEFAULT_CV, "cv.glmnet", 1),
+    **{
+        f"stages-{name}": (
+            partial(_skewed, *size),
+            [partial(adapter, tau=0.9, gamma=gamma) for gamma in ("auto", "resistant")],
+            "retire, tau 0.9, resistant",
+            9,
+        )
+        for name, adapter, size in (
+            ("fit", ours.fit, (200_000, 49)),
+            ("path", ours.default_path, (20_000, 199)),
+        )
+    },
+    "expectiles-200000x50": (
+        lambda: _simulated(200_000, 49),
+        [partial(ours.expectiles, count=21), partial(ours.fit, tau=0.9)],
+        "retire, tau 0.9",
+        5,
+    ),
+    "default-cv-20000x200": (lambda: _simulated(20_000, 199), _DEFAULT_CV, "cv.glmnet", 5),
     "default-cv-400x500": (lambda: _simulated(400, 500), _DEFAULT_CV, "cv.glmnet", 5),
     "flights-path": (lambda: _arrays(FLIGHTS, flights()), _default_path(0.9), "glmnet", 1),
     **{
@@ -237,6 +266,7 @@ def main():
         parser.error(f"unknown cases: {', '.join(unknown)}")
     warnings.filterwarnings("ignore", module="sklearn|statsmodels|pyfixest")  # the KKT column tells
     warnings.simplefilter("ignore", retire.IncidentalBiasWarning)
+    warnings.simplefilter("ignore", retire.ClippingWarning)
     warnings.filterwarnings("ignore", "The estimate of|The design matrix")  # one flight went to LEX
     print(hardware(), "\n")
     with threadpool_limits(1):

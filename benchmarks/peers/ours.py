@@ -19,10 +19,14 @@ def _penalized_kkt(exog, endog, fit, standardize=True):
     return kkt_residual(exog, score, fit.params, l1 * scale, (fit.alpha - level) * scale**2)
 
 
-def default_path(exog, endog, tau, **options):
+def _name(tau, gamma):
+    return f"retire, tau {tau}" + f", {gamma}" * (gamma != "auto")
+
+
+def default_path(exog, endog, tau, gamma="auto", **options):
     return Contender(
-        f"retire, tau {tau}",
-        lambda: RetireModel(endog, exog, tau).fit_path(**options),
+        _name(tau, gamma),
+        lambda: RetireModel(endog, exog, tau, gamma).fit_path(**options),
         lambda fits: max(_penalized_kkt(exog, endog, fits.at(alpha)) for alpha in fits.alphas),
     )
 
@@ -83,16 +87,25 @@ def cv(exog, endog, tau, penalty, n_jobs=1, whole_grid=False):
     return Contender(name + ", 2 cores" * (n_jobs == 2), run, partial(_penalized_kkt, exog, endog))
 
 
-def fit(exog, endog, tau):
+def _plain_kkt(exog, fit):
+    return kkt_residual(exog, huber_score(fit.resid, fit.tau, fit.gamma), fit.params)
+
+
+def fit(exog, endog, tau, gamma="auto"):
     def run():
-        results = RetireModel(endog, exog, tau).fit()
+        results = RetireModel(endog, exog, tau, gamma).fit()
         return results, results.bse
 
-    def kkt(answer):
-        results = answer[0]
-        return kkt_residual(exog, huber_score(results.resid, tau, results.gamma), results.params)
+    return Contender(_name(tau, gamma), run, lambda answer: _plain_kkt(exog, answer[0]))
 
-    return Contender(f"retire, tau {tau}", run, kkt)
+
+def expectiles(exog, endog, count):
+    taus = np.linspace(0.05, 0.95, count)
+    return Contender(
+        f"retire, {count} taus",
+        lambda: RetireModel(endog, exog).fit_expectiles(taus),
+        lambda process: max(_plain_kkt(exog, process[tau]) for tau in taus),
+    )
 
 
 def scad(exog, endog, tau, alpha):
