@@ -5,6 +5,7 @@ Each has a process of its own, and they take turns at our jobs in benchmarks.spe
 
 import argparse
 import os
+import statistics
 import subprocess
 import sys
 import warnings
@@ -16,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import OUTPUT, Contender, hardware, new_process, print_table, race
 
-_ROUNDS = 5
+_ROUNDS, _LEAST_TURN = 5, 0.2  # the latter in seconds
 _CONTENDERS = []  # those of the current case, in a worker
 
 
@@ -49,7 +50,11 @@ def _is_ours(adapter):
 
 
 def _seconds(k):
-    return _CONTENDERS[k].timed()[0]
+    """A short job is repeated, since the other process has just had the caches."""
+    times = []
+    while sum(times) < _LEAST_TURN:
+        times.append(_CONTENDERS[k].timed()[0])
+    return statistics.median(times)
 
 
 def _ask(pool, function, *arguments):

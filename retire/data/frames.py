@@ -138,6 +138,11 @@ def is_number_dtype(dtype: Any) -> bool:
     return getattr(dtype, "kind", "O") in "iuf"
 
 
+def is_all_text(values: Any) -> bool:
+    """For objects without a gap. It takes a fraction of the time of a search for gaps."""
+    return values.dtype == object and types.infer_dtype(values, skipna=False) == "string"
+
+
 def plain_column(column: pd.Series) -> pd.Series:
     """The column as float64, int64, bool, a Categorical without unused levels, or objects.
 
@@ -150,6 +155,8 @@ def plain_column(column: pd.Series) -> pd.Series:
         raise TypeError(f"Column {column.name!r} is complex. Use its real part or its modulus.")
     if dtype.kind in "mM":
         return column
+    if is_all_text(column):
+        return column.copy()
     missing = column.isna().to_numpy()
     largest = 0
     if dtype.kind in "iu" and (dtype.kind == "u" or missing.any()) and not missing.all():

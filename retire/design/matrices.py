@@ -106,6 +106,14 @@ def _paired(lines: Floats) -> Floats:
     return products
 
 
+def with_forms(rows: DesignMatrix, matrix: Floats) -> tuple[Floats, Floats]:
+    """z @ matrix and z @ matrix @ z for each row z, and a symmetric matrix."""
+    images = rows @ matrix
+    if is_sparse(rows):
+        return images, sparse_quadratic(rows.indptr, rows.indices, rows.data, matrix)
+    return images, np.einsum("ij,ij->i", images, rows)
+
+
 def inverse_form_bounds(matrix: DesignMatrix, grams: Sequence[Floats]) -> list[Floats]:
     """For each positive definite A, at least z' inv(A) z for each row z.
 

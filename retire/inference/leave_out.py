@@ -13,7 +13,7 @@ from scipy import linalg
 from retire import limits
 from retire._typing import Floats, Indices, Mask
 from retire.design.interface import Design, local
-from retire.design.matrices import DesignMatrix, joint_gram
+from retire.design.matrices import DesignMatrix, joint_gram, with_forms
 from retire.design.problem import row_blocks
 from retire.inference.sandwich import SINGULAR, Influences, Parts, between
 from retire.solvers.solution import SolvedFit
@@ -57,21 +57,27 @@ def _largest(sizes: Floats, count: int) -> Indices:
 
 def _row_moments(
     breads: Sequence[Floats],
-    loadings: Sequence[Floats],
+    terms: Sequence[Floats],
     most: int,
     z: DesignMatrix,
-    *scores: Floats,
+    *vectors: Floats,
 ) -> tuple[Floats, Floats, _Leaders]:
-    """The meat, the fourth powers of the moves that `loadings` give, and the leaders."""
-    (n, p), count = z.shape, len(scores)
-    fourths, sizes = np.zeros((count, p)), np.zeros(n)
+    """The meat, the fourth powers of the moves of `terms`, and the leaders.
+
+    The vectors are each fit's weighted scores, and then each one's weighted curvatures. Terms that
+    only rescale the basis come as a vector.
+    """
+    (n, p), count = z.shape, len(breads)
+    fourths, sizes, scores = np.zeros((count, p)), np.zeros(n), np.empty((count, n))
     for block in row_blocks(n, p):
         rows = z[block]
-        for fourth, loading, score in zip(fourths, loadings, scores, strict=True):
-            squares = rows @ loading
-            squares *= score[block, None]
+        for k, (bread, term) in enumerate(zip(breads, terms, strict=True)):
+            squares, forms = with_forms(rows, bread)
+            scores[k, block] = over_room(vectors[k][block], 1 - vectors[count + k][block] * forms)
+            squares *= scores[k, block, None]
+            squares = squares @ term.T if term.ndim > 1 else np.multiply(squares, term, out=squares)
             squares *= squares
-            fourth += np.einsum("ij,ij->j", squares, squares)
+            fourths[k] += np.einsum("ij,ij->j", squares, squares)
             sizes[block] += squares @ np.ones(p)
     chosen = _largest(sizes, most)
     moves = np.empty((len(chosen), count, p))
@@ -90,8 +96,9 @@ def by_rows(
 
     The influences have a line for each row, or only for the most influential ones.
     """
-    each = [left_out(design, fit) for fit in fits]
-    scores, breads = [own.scores[0] for own in each], [own.bread for own in each]
+    each = [Parts.of(design, fit) for fit in fits]
+    vectors = [own.score for own in each] + [design.shares * own.curvature for own in each]
+    breads = [own.bread for own in each]
     bread, basis = linalg.block_diag(*breads), design.basis
     most = max(_KEPT_ENTRIES // len(bread), _FEWEST_KEPT)
     if keep_all:
@@ -104,8 +111,9 @@ def by_rows(
         for s, fit in zip(spreads, fits, strict=True)
     ]
     terms = [basis.transform / unit[:, None] for unit in units]
-    loadings = [own @ term.T for own, term in zip(breads, terms, strict=True)]
-    meat, fourths, leaders = design.sum_over(partial(_row_moments, breads, loadings, most), *scores)
+    is_plain = np.array_equal(basis.transform, np.eye(len(basis.gram)))
+    job = partial(_row_moments, breads, [1 / unit for unit in units] if is_plain else terms, most)
+    meat, fourths, leaders = design.sum_over(job, *vectors)
     inner, stacked = between(bread, meat), linalg.block_diag(*terms)
     variances = np.einsum("ij,ij->i", stacked @ inner, stacked).reshape(fourths.shape)
     fourths /= np.maximum(variances, _ROUNDING * variances.max() or 1) ** 2

@@ -19,6 +19,7 @@ from retire.data.frames import (
     EXACT_FLOATS,
     from_polars,
     holds_long_integers,
+    is_all_text,
     numeric_array,
     plain_column,
 )
@@ -83,8 +84,9 @@ def values_of(raw: Any, index: pd.Index, engine: Engine, infer: bool = False) ->
             raise TypeError("a categorical must have one column")
         matrix = numeric_array(rows, "its value")
         return Values(matrix, missing_rows(matrix), False, raw=raw)
-    missing, kind = missing_rows(rows), rows.dtype.kind
-    if rows.dtype == object:
+    is_text, kind = is_all_text(rows), rows.dtype.kind
+    missing = np.zeros(len(rows), bool) if is_text else missing_rows(rows)
+    if rows.dtype == object and not is_text:
         plain = plain_column(pd.Series(np.asarray(rows)[~missing], dtype=object))
         inferred = "i" if holds_long_integers(plain) else plain.dtype.kind
         kind = inferred if inferred == "b" or infer else kind

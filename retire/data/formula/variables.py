@@ -13,6 +13,7 @@ from retire.data.frames import (
     EXACT_FLOATS,
     as_objects,
     holds_long_integers,
+    is_all_text,
     numeric_array,
     numeric_column,
     plain_column,
@@ -46,6 +47,8 @@ class Variable:
             return cls(name, "category", values.dtype)
         if values.dtype.kind in "mM":
             return cls(name, "time", values.dtype)
+        if is_all_text(values):
+            return cls(name, "text")
         present = plain_column(values.dropna().rename(name))
         if holds_long_integers(present):
             return cls(name, "integer")
