@@ -153,7 +153,7 @@ def plain_column(column: pd.Series) -> pd.Series:
         return column.cat.remove_unused_categories()
     if dtype.kind == "c":
         raise TypeError(f"Column {column.name!r} is complex. Use its real part or its modulus.")
-    if dtype.kind in "mM":
+    if dtype.kind in "mM" or dtype == np.dtype(float):
         return column
     if is_all_text(column):
         return column.copy()

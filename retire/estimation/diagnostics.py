@@ -22,6 +22,7 @@ _MAX_LOOSE_BIAS = 3.0  # the same, for a bias that too few rows make up to act o
 _MANY_OUTLIERS = 0.03  # of the rows
 _MOST_SHIFTED = 5  # further terms whose values a warning gives
 _REMOTE = 100  # the ratio across a gap in the responses that sets a group apart
+_COLLAPSED_GRID = 1e-10  # of the response's spread
 _CHECK_THE_ROWS = (
     "Fix or drop those that are errors. If they are genuine, use gamma=np.inf. The result's "
     "`outliers` lists the gross ones, and its sensitivity() gives every term's shift."
@@ -318,6 +319,15 @@ def _choice_at_stake(curve: Curve, rule: str) -> str:
         )
     span = f"{failed[0]:.4g}" + (f" to {failed[-1]:.4g}" if len(failed) > 1 else "")
     return f"The chosen alpha, {curve.alphas[chosen]:.4g}, is not affected: they are at {span}."
+
+
+def check_grid(problem: Problem, largest: float) -> None:
+    """The largest default alpha is at most about the gamma of the fit without any terms."""
+    if problem.gamma == "mad" and largest < _COLLAPSED_GRID * problem.profile.spread:
+        checks.warn(
+            f"The default alphas are all but zero (the largest is {largest:.2g}): this gamma "
+            "rule collapses when most responses are tied. Use gamma='auto', or pass alphas."
+        )
 
 
 def check_curve(problem: Problem, curve: Curve, rule: str) -> None:

@@ -22,7 +22,7 @@ from retire.solvers import groups
 from retire.solvers.path import fit_at, walker_for
 from retire.solvers.solution import Solution, Stopping
 from retire.solvers.unpenalized import STRICT, solve
-from retire.solvers.walk import DEFAULT_MAXITER, DEFAULT_TOL, PenalizedSolution
+from retire.solvers.walk import DEFAULT_MAXITER, DEFAULT_TOL, PenalizedSolution, Walker
 from retire.threads import with_own_threads
 
 _ROWS_PER_COLUMN, _MOST_COLUMNS = 2, 2000  # for a fit without the penalty to choose the smoothing
@@ -62,6 +62,12 @@ def _detached(problem: Problem, solution: PenalizedSolution) -> PenalizedSolutio
     return replace(solution, share_below=share)
 
 
+def _default_grid(problem: Problem, solver: Walker, alphas: Alphas) -> Floats:
+    grid = solver.default_grid(alphas.count, alphas.min_ratio)
+    diagnostics.check_grid(problem, float(grid[0]))
+    return grid
+
+
 @with_own_threads
 def fit_path(
     problem: Problem, stopping: Stopping, alphas: Alphas
@@ -69,11 +75,7 @@ def fit_path(
     """The fits, and whether the grid stopped early."""
     problem = with_smoothing(problem)
     solver, solutions = walker_for(problem, stopping), []
-    grid = (
-        solver.default_grid(alphas.count, alphas.min_ratio)
-        if alphas.given is None
-        else alphas.given
-    )
+    grid = _default_grid(problem, solver, alphas) if alphas.given is None else alphas.given
     with progress(len(grid), "Path") as report:
         for solution in solver.walk(grid, may_stop=alphas.given is None):
             solutions.append(_detached(problem, solution))
@@ -90,7 +92,7 @@ def fit_cv(
     """The fit at the chosen alpha, the held-out loss, and whether the grid stopped early."""
     problem, grid = with_smoothing(problem).compacted(), alphas.given
     if grid is None:
-        grid = walker_for(problem, stopping).default_grid(alphas.count, alphas.min_ratio)
+        grid = _default_grid(problem, walker_for(problem, stopping), alphas)
     curve = selection.cross_validate(
         problem, stopping, grid, alphas.given is None, folds.splits, folds.criterion, folds.n_jobs
     )

@@ -25,7 +25,8 @@ from retire.solvers.solution import Stopping
 from retire.solvers.walk import PenalizedSolution
 
 INFORMATION_CRITERIA = get_args(InformationCriterion)
-_PLATEAU = 1e-13  # of the least loss: rounding
+_ROUNDING, _SOLVER_ERROR = 1e-13, 1e-8  # of the least loss
+_LEAST_GAIN = 1e-6  # of the curve's fall, since one outlier can make up nearly all of the loss
 _HELD_OUT_TOL = 1e-5  # whose square is the error in the loss
 _EXACT = 1e-12  # of the response's spread: residuals below it keep the logarithm finite
 
@@ -43,9 +44,11 @@ class Curve:
 
     def index(self, rule: str) -> int:
         best = int(np.argmin(self.mean))
-        # SCAD's curve has plateaus, on which rounding should not pick a smaller alpha.
-        slack = self.std_error[best] if rule == "1se" else _PLATEAU * self.mean[best]
-        return int(np.argmax(self.mean <= self.mean[best] + slack))
+        # SCAD's curve has plateaus, on which the solver's error should not pick a smaller alpha.
+        least = self.mean[best]
+        error = min(_SOLVER_ERROR * least, _LEAST_GAIN * (self.mean[0] - least))
+        slack = self.std_error[best] if rule == "1se" else max(error, _ROUNDING * least)
+        return int(np.argmax(self.mean <= least + slack))
 
 
 class _Fits:

@@ -34,7 +34,7 @@ class Smoother:
         self._share_squares = design.dot(design.shares, design.shares)
         # In these coordinates the penalty is diagonal, and acts on the first few alone.
         whitener, r = design.basis.whitener, len(roughness.rows)
-        axes, triangle = linalg.qr((roughness.rows @ whitener).T)
+        axes, triangle = np.linalg.qr((roughness.rows @ whitener).T, "complete")
         axes[:, :r] = np.linalg.solve(triangle[:r], axes[:, :r].T).T
         self._axes = whitener @ axes
         self._rising = (
