@@ -5,6 +5,7 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install -q --disable-pip-version-check --no-compile
 KERNEL = $(shell find retire -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 CHECKED = $(abspath build/checked/site)
+RELEASED = 983875a
 STUDIES = replication coverage smooths distribution timing survey
 
 .PHONY: demo test lint docs manual bench simd test-oldest test-bounds test-valgrind checked $(STUDIES)
@@ -29,6 +30,7 @@ manual: $(VENV)/.has-test
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.against $(RELEASED)
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.smooths --only growth
 	$(BIN)/python -m benchmarks.passes

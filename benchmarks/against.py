@@ -78,15 +78,16 @@ def main():
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
-    parser.add_argument("cases", nargs="*", help="by default all; each must run on that commit")
+    parser.add_argument("cases", nargs="*", help="by default all but smooths, which 0.2 lacks")
     arguments = parser.parse_args()
+    cases = arguments.cases or [case for case in speed.CASES if not case.startswith("smooths")]
     print(hardware(), "\n")
     with ExitStack() as stack:
         pools = [stack.enter_context(new_process()) for _ in range(2)]
         _ask(pools[0], os.getpid)
         with mock.patch.object(sys, "path", [str(built(arguments.commit)), *sys.path]):
             _ask(pools[1], os.getpid)  # a spawned process takes its parent's path
-        rows = [row for case in arguments.cases or speed.CASES for row in compare(pools, case)]
+        rows = [row for case in cases for row in compare(pools, case)]
     print_table(["case", "job", "seconds", f"at {arguments.commit}", "ratio"], rows)
 
 
