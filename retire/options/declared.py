@@ -273,7 +273,7 @@ class FoldOptions(TypedDict, total=False):
             10,
             "int, array_like, str or splitter",
             "A number of random folds, a fold label per row (or its column's name), a scikit-learn "
-            "splitter, or (train, test) pairs of positions.",
+            "splitter, or (train, test) pairs of positions. Dask data takes a number or labels.",
         ),
     ]
     criterion: Annotated[

@@ -272,6 +272,12 @@ def test_what_needs_local_rows_is_refused(frame, call, name):
         call(smf.retire("y ~ x", _cut(frame, 40)))
 
 
+def test_too_many_columns_are_refused_before_any_pass(passes):
+    with pytest.raises(ValueError, match="Dask data with 500,000 columns.*Use fewer"):
+        RetireModel(da.ones(10), da.ones((10, 500_000)))
+    assert not passes
+
+
 def test_a_cluster_that_loses_a_worker_or_is_interrupted(
     wealth, small_client, cluster, lose_worker, monkeypatch
 ):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from retire import limits
 from retire._typing import Floats
 from retire.data import arrays, precision, smooths
 from retire.data.dataset import Dataset
@@ -25,6 +26,8 @@ from retire.data.partitions.rows import POSITIONS, PartitionedRows, Recipe, colu
 from retire.data.rows import Rows
 from retire.design.matrices import is_sparse
 from retire.design.partitioned.survey import Survey
+
+_SQUARES = 10  # p x p matrices that the client holds at once
 
 
 @dataclass(frozen=True)
@@ -167,6 +170,11 @@ def _surveyed(
     empty: Dataset, whole: Any, partitions: Partitions, recipe: Recipe, missing: str
 ) -> tuple[Dataset, int]:
     """With its rows, after a pass that checks them. Also count the incomplete ones."""
+    limits.check_memory(
+        _SQUARES * len(empty.names) ** 2,
+        f"Dask data with {len(empty.names):,} columns",
+        "Use fewer, or fit the rows in memory, where a sparse design may have any number.",
+    )
     survey, n_kept, n_dropped, checksums = partitions.reduce(
         partial(_survey, empty, recipe, missing, len(partitions))
     )
