@@ -243,3 +243,10 @@ def test_the_users_own_s_keeps_its_meaning(curves):
         smf.retire("y ~ s + s(x, k=k)", curves.assign(s=curves.v), eval_env={"k": 5}).exog.shape[1]
         == 6
     )
+
+
+def test_columns_made_a_few_rows_at_a_time_are_the_same(curves, monkeypatch):
+    data, formula = curves.sort_values("g"), "y ~ s(x, by=g) + g + s(z) + v"
+    whole = smf.retire(formula, data, sparse=True).exog
+    monkeypatch.setattr("retire.data.formula.matrix._STACKED_ROWS", 57)
+    assert_allclose(smf.retire(formula, data, sparse=True).exog.toarray(), whole.toarray(), 0)

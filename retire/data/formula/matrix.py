@@ -15,6 +15,7 @@ from retire.data.terms.base import Expansion
 from retire.design.matrices import DesignMatrix, canonical, dense
 
 _CHUNK_ENTRIES = 1 << 20
+_STACKED_ROWS = 1 << 15  # at a time, since joining columns copies them twice
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,9 @@ def assemble(
 ) -> DesignMatrix:
     """`values` has, for each factor, its (n, k) floats or its levels' positions."""
     if is_sparse and any(term.expansion for term in terms):
-        runs = itertools.groupby(terms, lambda term: id(term) if term.expansion else 0)
-        blocks = [_sparse_block(list(run), values, n) for _, run in runs]
-        return canonical(sparse.hstack(blocks, format="csr"))
+        starts = range(0, max(n, 1), _STACKED_ROWS)
+        parts = [_side_by_side(terms, values, k, min(k + _STACKED_ROWS, n)) for k in starts]
+        return sparse.csr_array(sparse.vstack(parts, format="csr")) if parts[1:] else parts[0]
     shape = n, sum(term.width for term in terms)
     matrix = np.zeros((0, 0) if is_sparse else shape, order="F")
     triples, start = [(np.empty(0), *np.empty((2, 0), dtype=np.intp))], 0
@@ -93,6 +94,15 @@ def assemble(
 def _made(term: CodedTerm, values: Sequence[Any]) -> DesignMatrix:
     assert term.expansion is not None
     return term.expansion.columns([values[k] for k in term.arguments])
+
+
+def _side_by_side(
+    terms: Sequence[CodedTerm], values: Sequence[Any], start: int, stop: int
+) -> DesignMatrix:
+    own = [each if each is None else each[start:stop] for each in values]
+    runs = itertools.groupby(terms, lambda term: id(term) if term.expansion else 0)
+    blocks = [_sparse_block(list(run), own, stop - start) for _, run in runs]
+    return canonical(sparse.hstack(blocks, format="csr"))
 
 
 def _sparse_block(terms: Sequence[CodedTerm], values: Sequence[Any], n: int) -> DesignMatrix:

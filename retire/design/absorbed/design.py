@@ -152,7 +152,8 @@ class AbsorbedDesign(LocalDesign):
         return system.solve(self.correlate(values * self.shares), _CLOSE)
 
     def fitted(self, coef: Floats) -> Floats:
-        return self.levels.add_to(self._matrix @ coef[: self.p], coef[self.p :])
+        slopes = self._matrix @ coef[: self.p] if self.p else np.zeros(self.n)  # which is quicker
+        return self.levels.add_to(slopes, coef[self.p :])
 
     def correlate(self, values: Floats) -> Floats:
         return np.concatenate([values @ self._matrix, self.levels.sums(values)])
@@ -163,7 +164,7 @@ class AbsorbedDesign(LocalDesign):
         return ConjugateEquations(self.levels, self._matrix, self.shares, penalty)
 
     def stepper(self, position: Movable) -> LevelNewton:
-        return LevelNewton(self, position, self.levels)
+        return LevelNewton(self, position, self.levels, self.level_shares)
 
     def magnitude(self, coef: Floats) -> float:
         squares = coef[self.p :] ** 2 * self.level_shares

@@ -25,10 +25,12 @@ _MAX_TRIALS = 100
 
 
 class LevelNewton(Newton):
-    def __init__(self, design: Design, position: Movable, levels: Levels) -> None:
+    def __init__(
+        self, design: Design, position: Movable, levels: Levels, level_shares: Floats
+    ) -> None:
         super().__init__(design, position)
         self._levels, self._damping = levels, _FIRST_DAMPING
-        self._level_shares, self._p = levels.sums(design.shares), design.width - levels.total
+        self._level_shares, self._p = level_shares, design.width - levels.total
 
     def step(self, budget: int, tol: float) -> tuple[float, int]:
         position = self._position
