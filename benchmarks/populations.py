@@ -25,7 +25,8 @@ def expectile(law, tau):
         excess = law.expect(lambda x: x - e, lb=e)
         return tau * excess - (1 - tau) * (excess + e)
 
-    return optimize.brentq(imbalance, -10, 10)
+    # Farther out, where the cdf rounds to one, some SciPy versions integrate to NaN.
+    return optimize.brentq(imbalance, *law.ppf([1e-4, 1 - 1e-4]))
 
 
 # name: (loader, formula). The default's constants were chosen without the last three.
