@@ -66,9 +66,6 @@ class DenseRows:
     def leverage(self, curvature: Floats, bread: Floats) -> Floats:
         return self.shares * curvature * self.quadratic(bread)
 
-    def grams(self, weights: Sequence[Floats]) -> list[Floats]:
-        return list(map(self.gram, weights))
-
     def cluster_products(
         self, scores: Sequence[Floats], groups: Sequence[Indices]
     ) -> list[tuple[Floats, int]]:

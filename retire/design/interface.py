@@ -89,8 +89,8 @@ class RowSums(Protocol):
     shares: RowValues
     n: int
 
-    def grams(self, weights: Sequence[RowValues]) -> list[Floats]:
-        """Z' diag(w) Z for each w."""
+    def gram(self, weights: RowValues) -> Floats:
+        """Z' diag(weights) Z"""
 
     def hessian(self, curvature: RowValues, usual: float, slack: float = 0.0) -> Floats:
         """The Gram matrix at shares * curvature, most of which is `usual` or as in the last call.

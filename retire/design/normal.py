@@ -26,7 +26,7 @@ class Hessian:
             change[is_steady] = 0
             np.copyto(curvature, self._curvature, where=is_steady)
         change *= design.shares
-        self._curvature, self._matrix = curvature, self._matrix + design.grams([change])[0]
+        self._curvature, self._matrix = curvature, self._matrix + design.gram(change)
         return self._matrix
 
 

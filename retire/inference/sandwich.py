@@ -108,7 +108,7 @@ def of_fit(design: Design, fit: SolvedFit) -> Sandwich:
     if gamma < np.inf and (loss.name != "huber" or clipping is None or clipping.clipped_share):
         clipped = fit.hessian(design, design.rowwise(loss.curvature, fit.resid, gamma))
     score = design.shares * design.rowwise(loss.score, fit.resid, gamma)
-    return Sandwich(plain, clipped, design.grams([score * score])[0])
+    return Sandwich(plain, clipped, design.gram(score * score))
 
 
 def root_of(rows: RowSums, hessian: Floats, fit: SolvedFit) -> Floats:

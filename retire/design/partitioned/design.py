@@ -315,8 +315,8 @@ class PartitionedDesign(BasisDesign):
     def dot(self, first: Lazy, second: Lazy) -> float:
         return float(self._pass(partial(_dot, first, second))[0])
 
-    def grams(self, weights: Sequence[Lazy]) -> list[Floats]:
-        return list(self._reader.run_renewing(*(partial(_gram, each) for each in weights)))
+    def gram(self, weights: Lazy) -> Floats:
+        return self._reader.run_renewing(partial(_gram, weights))[0]
 
     def where(self, marks: Lazy) -> Indices:
         return self._survey.positions(self._pass(partial(_places, marks))[0])

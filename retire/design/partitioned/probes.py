@@ -1,7 +1,7 @@
 """One pass that measures many fits: their fitted values and pulls are two matrix products."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -53,8 +53,13 @@ class Heavy:
     shares: Floats
 
     def __add__(self, other: "Heavy") -> "Heavy":
-        pairs = zip(astuple(self)[1:], astuple(other)[1:], strict=True)
-        return Heavy(self.most, *map(np.concatenate, pairs)).largest()
+        return Heavy(
+            self.most,
+            np.r_[self.sizes, other.sizes],
+            np.vstack([self.z, other.z]),
+            np.r_[self.response, other.response],
+            np.r_[self.shares, other.shares],
+        ).largest()
 
     def largest(self) -> "Heavy":
         """Rows that tie with one that is left out go too, so that their size tells them apart."""

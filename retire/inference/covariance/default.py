@@ -58,7 +58,7 @@ def _major_rows(
     sums = np.zeros((3, len(loadings)))
     for block in row_blocks(*z.shape):
         rows = z[block]
-        room = 1 - weights[block] * np.einsum("ij,ij->i", rows @ bread, matrices.dense(rows))
+        room = 1 - weights[block] * matrices.with_forms(rows, bread)[1]
         plain, left_out = score[block] ** 2, leave_out.over_room(score[block], room) ** 2
         squares = (rows @ loadings) ** 2
         sums += plain @ squares, left_out @ squares, left_out**2 @ squares**2
