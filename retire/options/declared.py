@@ -299,7 +299,7 @@ class FoldOptions(TypedDict, total=False):
         Option(
             None,
             "int",
-            "The number of joblib workers, which are threads. By default, the folds of a small "
+            "The number of joblib workers, threads by default. If None, the folds of a small "
             "design share the threads that BLAS would use. It does not change the answer.",
         ),
     ]
