@@ -73,7 +73,7 @@ def gram(matrix: DesignMatrix, weights: Floats) -> Floats:
     """matrix' diag(weights) matrix"""
     if is_sparse(matrix):
         return sparse_gram(matrix.indptr, matrix.indices, matrix.data, weights, matrix.shape[1])
-    return weighted_gram(matrix, weights) if matrix.shape[1] else np.empty((0, 0))
+    return weighted_gram(matrix, weights)
 
 
 def joint_gram(matrix: DesignMatrix, *scores: Floats) -> Floats:

@@ -131,6 +131,8 @@ def weighted_gram(const double[:, :] matrix, const double[::1] weights):
     cdef Py_ssize_t n = matrix.shape[0], p = matrix.shape[1]
     if weights.shape[0] != n:
         raise ValueError("weights needs one value per row")
+    if n == 0 or p == 0:
+        return np.zeros((p, p))
     # Each part has its own sum and panel, which must stay small beside its rows.
     cdef Py_ssize_t parts = team.parts_for(n * p)
     while parts > 1 and n < ROWS_PER_SUM * parts * (p + PANEL_ROWS):
